@@ -1,0 +1,58 @@
+package gateway
+
+import "net/netip"
+
+// Stats holds counters that only grow while the gateway runs.
+type Stats struct {
+	Clients int `json:"clients"`
+	// SubscriptionsVersion changes whenever the list of sessions would.
+	SubscriptionsVersion uint64       `json:"subscriptions_version"`
+	BrokerConnected      bool         `json:"broker_connected"`
+	Topics               []TopicStats `json:"topics,omitempty"`
+	Links                []LinkStats  `json:"links,omitempty"`
+	// Discards counts what was not delivered, by a fixed set of reasons.
+	Discards map[string]uint64 `json:"discards,omitempty"`
+}
+
+// TopicStats counts the events that the broker delivered under one name, once
+// each however many clients get them. An idle topic may be forgotten, and then
+// starts again from zero.
+type TopicStats struct {
+	Name   string `json:"name"`
+	Events uint64 `json:"events"`
+	// Bytes and SquaredBytes sum the payload sizes and their squares.
+	Bytes        uint64  `json:"bytes"`
+	SquaredBytes float64 `json:"squared_bytes"`
+}
+
+// LinkStats counts one link's deliveries, indexed by class.
+type LinkStats struct {
+	Name    string       `json:"name"`
+	Classes []ClassStats `json:"classes"`
+}
+
+// ClassStats counts one class's deliveries. Bytes include the link's overhead.
+type ClassStats struct {
+	Offered      uint64 `json:"offered"`
+	OfferedBytes uint64 `json:"offered_bytes"`
+	// Sent counts the events that were sent and are meant to arrive, so under
+	// MarkTicket it leaves out those that the switch will shed.
+	Sent      uint64 `json:"sent"`
+	SentBytes uint64 `json:"sent_bytes"`
+	// DelaySeconds sums the time that sent events spent in the gateway,
+	// including their transmission time on a paced link.
+	DelaySeconds float64 `json:"delay_seconds"`
+}
+
+// Session is a client and its subscriptions.
+type Session struct {
+	Client        netip.AddrPort `json:"client"`
+	ClientID      string         `json:"client_id"`
+	Subscriptions []Subscription `json:"subscriptions"`
+}
+
+// Subscription is a topic filter and the QoS that it was granted.
+type Subscription struct {
+	Filter string `json:"filter"`
+	QoS    int    `json:"qos,omitempty"`
+}
