@@ -5,13 +5,17 @@
 // clock, so the service, the simulator and the experiments all get the same answer.
 package plan
 
-import "net/netip"
+import (
+	"cmp"
+	"net/netip"
+)
 
 // State is everything that a plan depends on. Its JSON form is the top level
 // of the configuration file.
 type State struct {
 	Links       []Link       `json:"links,omitempty"`
 	Policy      Policy       `json:"policy,omitzero"`
+	Brokers     []Broker     `json:"brokers,omitempty"`
 	Topics      []Topic      `json:"topics,omitempty"`
 	Rules       []Rule       `json:"rules,omitempty"`
 	Subscribers []Subscriber `json:"subscribers,omitempty"`
@@ -28,12 +32,18 @@ type Link struct {
 	Priorities int `json:"priorities,omitempty"`
 	// Overhead is the header bytes added to each packet.
 	Overhead *int `json:"overhead,omitempty"`
+	// MTU is the most bytes in one packet, Overhead included. A larger event counts as several packets.
+	MTU int `json:"mtu,omitempty"`
 	// Buffer is the length of the link's queue, in packets.
 	Buffer int `json:"buffer,omitempty"`
 	// Loss is the packet error rate.
 	Loss float64 `json:"loss,omitempty"`
 	// Delay is the propagation time.
 	Delay Duration `json:"delay,omitempty"`
+	// LookupRate is the packets per second that the link's switch classifies. With 0 that takes no time.
+	LookupRate float64 `json:"lookup_rate,omitempty"`
+	// Broker serves the link's subscribers. The default is the first.
+	Broker string `json:"broker,omitempty"`
 	// Subnets say who is behind the link. One link may leave them out, and
 	// then holds every address that no other link claims.
 	Subnets []netip.Prefix `json:"subnets,omitempty"`
@@ -53,6 +63,31 @@ type SwitchPort struct {
 	Interface string `json:"interface,omitempty"`
 }
 
+// Broker describes the stages before a link. Those left out take no time and lose nothing.
+type Broker struct {
+	Name string `json:"name"`
+	// MatchRate is the publications per second that the broker can route.
+	MatchRate float64 `json:"match_rate,omitempty"`
+	// SendRate is the events per second that it can hand to one subscriber.
+	SendRate float64 `json:"send_rate,omitempty"`
+	// Publishers is the hop that its publishers share.
+	Publishers *Hop `json:"publishers,omitempty"`
+	// Forwarding is the hop on which it sends events to other brokers.
+	Forwarding *Hop `json:"forwarding,omitempty"`
+}
+
+// Hop is a first-in-first-out network path that no plan manages.
+type Hop struct {
+	// Bandwidth may be left out for a hop that only delays or loses.
+	Bandwidth Bandwidth `json:"bandwidth,omitempty"`
+	// Overhead is the header bytes added to each packet, by default those of a [Link].
+	Overhead *int `json:"overhead,omitempty"`
+	// Loss is the packet error rate.
+	Loss float64 `json:"loss,omitempty"`
+	// Delay is the propagation time.
+	Delay Duration `json:"delay,omitempty"`
+}
+
 // Policy chooses the algorithms.
 type Policy struct {
 	// Flows is the most connections that a subscriber may use. With 0, each
@@ -60,6 +95,8 @@ type Policy struct {
 	Flows    int            `json:"flows,omitempty"`
 	Priority PriorityPolicy `json:"priority,omitempty"`
 	Drop     DropPolicy     `json:"drop,omitempty"`
+	// Arrivals says how the copies of one publication reach a link.
+	Arrivals Arrivals `json:"arrivals,omitempty"`
 	// Measure, when false, has the service plan from declared figures only.
 	Measure *bool `json:"measure,omitempty"`
 }
@@ -88,6 +125,17 @@ const (
 	DropOptimized   DropPolicy = "optimized"
 )
 
+// Arrivals is the model's assumption about topics that several subscribers of a link share.
+type Arrivals string
+
+// The assumptions. The default is ArrivalsIndependent.
+const (
+	// ArrivalsIndependent gives each subscription a Poisson stream of its own, as the paper does.
+	ArrivalsIndependent Arrivals = "independent"
+	// ArrivalsBatched has all copies of a publication arrive at once, as they do from a fast broker.
+	ArrivalsBatched Arrivals = "batched"
+)
+
 // Topic is the traffic published under one name.
 type Topic struct {
 	Name string `json:"name"`
@@ -96,6 +144,10 @@ type Topic struct {
 	// Size is the mean payload in bytes, and SizeCV its coefficient of variation.
 	Size   float64 `json:"size"`
 	SizeCV float64 `json:"size_cv,omitempty"`
+	// Periodic has the simulator space the events evenly. The model takes every topic as Poisson.
+	Periodic bool `json:"periodic,omitempty"`
+	// Broker is where the topic is published. The default is the first.
+	Broker string `json:"broker,omitempty"`
 }
 
 // Subscriber is one receiver and what it wants.
@@ -133,17 +185,10 @@ type Rule struct {
 	MinSuccess float64  `json:"min_success,omitempty"`
 }
 
-// Utility is a concave, rising function of the delivered share.
-type Utility struct {
-	// Kind is "log" (the default), "linear", "alpha-fair" or "piecewise".
-	Kind string `json:"kind,omitempty"`
-	// Weight scales the curve. The default is 1.
-	Weight float64 `json:"weight,omitempty"`
-	// Alpha is the fairness exponent of an alpha-fair curve.
-	Alpha float64 `json:"alpha,omitempty"`
-	// Points are the [share, value] corners of a piecewise-linear curve.
-	Points [][2]float64 `json:"points,omitempty"`
-}
+const (
+	defaultOverhead = 49   // Ethernet 14, IPv4 20, UDP 8, MQTT-SN 7
+	defaultMTU      = 1514 // an Ethernet frame
+)
 
 // WithDefaults returns the link with every unset field filled in.
 func (l Link) WithDefaults() Link {
@@ -154,10 +199,21 @@ func (l Link) WithDefaults() Link {
 		l.Priorities = 7
 	}
 	if l.Overhead == nil {
-		l.Overhead = new(49) // Ethernet 14, IPv4 20, UDP 8, MQTT-SN 7
+		l.Overhead = new(defaultOverhead)
+	}
+	if l.MTU == 0 {
+		l.MTU = defaultMTU
 	}
 	if l.Buffer == 0 {
 		l.Buffer = 2000
 	}
 	return l
+}
+
+// WithDefaults returns the policy with every unset choice filled in.
+func (p Policy) WithDefaults() Policy {
+	p.Priority = cmp.Or(p.Priority, PriorityDeadline)
+	p.Drop = cmp.Or(p.Drop, DropOptimized)
+	p.Arrivals = cmp.Or(p.Arrivals, ArrivalsIndependent)
+	return p
 }
