@@ -1,0 +1,137 @@
+// Package config reads the one file, YAML or JSON, that serves the service,
+// the planner, the simulator and the experiments.
+package config
+
+import (
+	"bytes"
+	"fmt"
+	"path/filepath"
+	"strings"
+
+	"github.com/priodex/priodex/internal/access"
+	"github.com/priodex/priodex/internal/textfile"
+	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/sdn"
+)
+
+const maxFileBytes = 256 << 20
+
+// File is the whole configuration.
+type File struct {
+	plan.State
+	Enforcement Enforcement     `json:"enforcement"`
+	Listen      Listen          `json:"listen"`
+	Broker      Broker          `json:"broker,omitzero"`
+	Gateway     Gateway         `json:"gateway,omitzero"`
+	Access      access.Settings `json:"access,omitzero"`
+	Limits      access.Limits   `json:"limits"`
+	Etcd        Etcd            `json:"etcd,omitzero"`
+}
+
+// Enforcement says who sheds and queues.
+type Enforcement struct {
+	Mode string `json:"mode"`
+	sdn.Settings
+}
+
+// The values of Enforcement.Mode.
+const (
+	ModeGateway  = "gateway"
+	ModeOpenFlow = "openflow"
+)
+
+// Listen holds the service's addresses, each as host:port.
+type Listen struct {
+	HTTP   string `json:"http"`
+	MQTT   string `json:"mqtt"`
+	MQTTSN string `json:"mqttsn"`
+}
+
+// Broker names an outside MQTT broker. With no URL, the embedded one runs.
+type Broker struct {
+	URL      access.URL    `json:"url,omitempty"`
+	Username string        `json:"username,omitempty"`
+	Password access.Secret `json:"password,omitzero"`
+	TLS      access.TLS    `json:"tls,omitzero"`
+}
+
+// Etcd names the cluster that holds the state. With no endpoints, a folder holds it.
+type Etcd struct {
+	Endpoints []access.URL `json:"endpoints,omitempty"`
+	// Prefix starts every key, so that several sites can share one etcd.
+	Prefix string `json:"prefix,omitempty"`
+	// Advertise is the URL at which the other coordinators reach this one's API.
+	Advertise string        `json:"advertise,omitempty"`
+	Username  string        `json:"username,omitempty"`
+	Password  access.Secret `json:"password,omitzero"`
+	TLS       access.TLS    `json:"tls,omitzero"`
+}
+
+// Load reads and checks a file, or gives the defaults when path is empty. The
+// flags change what the file says before it is checked. The error has a line
+// for each mistake, with its place in the file, and wraps [plan.FieldError]s.
+func Load(path string, flags ...func(*File)) (*File, error) {
+	if path == "" {
+		return parse("", "", nil, flags)
+	}
+	text, err := textfile.Read(path, maxFileBytes)
+	if err != nil {
+		return nil, err
+	}
+	return parse(path, filepath.Dir(path), text, flags)
+}
+
+// Parse is [Load] for a file that is in memory.
+func Parse(name string, data []byte, flags ...func(*File)) (*File, error) {
+	text, err := textfile.Decode(data)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", name, err)
+	}
+	return parse(name, filepath.Dir(name), text, flags)
+}
+
+func parse(name, dir string, text []byte, flags []func(*File)) (*File, error) {
+	root, err := parseDocument(name, text)
+	if err != nil {
+		return nil, locate(err, name, nil)
+	}
+	file := &File{
+		Enforcement: Enforcement{Mode: ModeGateway},
+		Listen:      Listen{HTTP: "127.0.0.1:8080", MQTT: "127.0.0.1:1883", MQTTSN: "127.0.0.1:1884"},
+		Limits:      access.DefaultLimits(),
+	}
+	if err := (&decoder{isFile: true, dir: dir}).decode(root, file); err != nil {
+		return nil, locate(err, name, root)
+	}
+	file.resolveSwitchPaths(dir)
+	for _, flag := range flags {
+		flag(file)
+	}
+	if err := file.check(); err != nil {
+		return nil, locate(err, name, root)
+	}
+	return file, nil
+}
+
+// parseDocument goes by the content, since JSON is read much faster than the
+// YAML that it also is. A file named .json must be JSON.
+func parseDocument(name string, text []byte) (*node, error) {
+	mustBeJSON := strings.EqualFold(filepath.Ext(name), ".json")
+	if !mustBeJSON && !bytes.HasPrefix(bytes.TrimSpace(text), []byte("{")) {
+		return parseYAML(text)
+	}
+	root, err := parseJSON(text)
+	if err != nil && !mustBeJSON {
+		return parseYAML(text)
+	}
+	return root, err
+}
+
+func (f *File) resolveSwitchPaths(dir string) {
+	files := &f.Enforcement.TLS
+	for _, path := range []*string{&files.Cert, &files.Key, &files.CA} {
+		if *path != "" && !filepath.IsAbs(*path) {
+			*path = filepath.Join(dir, *path)
+		}
+	}
+}
