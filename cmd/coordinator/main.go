@@ -4,6 +4,9 @@ package main
 import "github.com/priodex/priodex/internal/cli"
 
 type commands struct {
+	Check   checkCommand   `cmd:"" help:"Validate a file with the service's own parser."`
+	Backup  backupCommand  `cmd:"" help:"Save the state of a folder, of etcd or of a running coordinator."`
+	Restore restoreCommand `cmd:"" help:"Load a backup into a folder or into etcd."`
 }
 
 func main() {

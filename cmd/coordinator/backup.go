@@ -1,0 +1,81 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+
+	"github.com/priodex/priodex/internal/access"
+	"github.com/priodex/priodex/internal/cluster"
+	"github.com/priodex/priodex/internal/config"
+	"github.com/priodex/priodex/internal/store"
+)
+
+// stateFlags say where the state is, as they do for serve.
+type stateFlags struct {
+	Data   string       `help:"The folder that holds the state (default: ./priodex-data)." placeholder:"DIR" xor:"place"`
+	Etcd   []access.URL `help:"The etcd endpoints that hold the state." placeholder:"URL" xor:"place"`
+	Config string       `help:"The service's configuration, for its etcd section." placeholder:"FILE"`
+}
+
+// locate returns a folder, or else the etcd settings.
+func (f stateFlags) locate() (dir string, etcd config.Etcd, err error) {
+	if f.Data != "" {
+		return f.Data, etcd, nil
+	}
+	file, err := config.Load(f.Config, func(file *config.File) {
+		file.Access.Open = true // nothing is served
+		if len(f.Etcd) > 0 {
+			file.Etcd.Endpoints = f.Etcd
+		}
+	})
+	if err != nil || len(file.Etcd.Endpoints) == 0 {
+		return "priodex-data", etcd, err
+	}
+	return "", file.Etcd, nil
+}
+
+type backupCommand struct {
+	File string `arg:"" help:"Where to write the backup, or - for standard output."`
+	stateFlags
+	Coordinator access.URL `help:"A running coordinator to ask." placeholder:"URL" xor:"place"`
+	Token       string     `help:"An operator's token, with --coordinator." env:"PRIODEX_TOKEN"`
+	CA          string     `help:"The authority that signed the coordinator's certificate." placeholder:"FILE" name:"ca"`
+}
+
+func (c backupCommand) Run(ctx context.Context) error {
+	records, err := c.read(ctx)
+	switch {
+	case errors.Is(err, store.ErrInUse):
+		return fmt.Errorf("%w; back up a running coordinator with --coordinator URL", err)
+	case err != nil:
+		return err
+	case c.File == "-":
+		return store.WriteBackup(os.Stdout, records)
+	}
+	if err := store.SaveBackup(c.File, records); err != nil {
+		return err
+	}
+	slog.Info("backed up", "records", len(records), "file", c.File)
+	return nil
+}
+
+func (c backupCommand) read(ctx context.Context) (map[string][]byte, error) {
+	if c.Coordinator != "" {
+		secure, err := access.TLS{CA: c.CA}.Client()
+		if err != nil {
+			return nil, err
+		}
+		return store.Download(ctx, c.Coordinator, c.Token, secure)
+	}
+	dir, etcd, err := c.locate()
+	switch {
+	case err != nil:
+		return nil, err
+	case dir != "":
+		return store.Read(dir)
+	}
+	return cluster.Read(ctx, etcd)
+}

@@ -1,0 +1,29 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/priodex/priodex/internal/config"
+)
+
+type checkCommand struct {
+	File string `arg:"" help:"The configuration, YAML or JSON."`
+}
+
+func (c checkCommand) Run() error {
+	if c.File == "" {
+		return errors.New("the file's name is empty")
+	}
+	file, err := config.Load(c.File)
+	if err != nil {
+		return err
+	}
+	subscriptions := 0
+	for _, subscriber := range file.Subscribers {
+		subscriptions += len(subscriber.Subscriptions)
+	}
+	_, err = fmt.Printf("%s is valid (links: %d, topics: %d, rules: %d, subscribers: %d, subscriptions: %d, enforcement: %s)\n",
+		c.File, len(file.Links), len(file.Topics), len(file.Rules), len(file.Subscribers), subscriptions, file.Enforcement.Mode)
+	return err
+}
