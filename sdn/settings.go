@@ -62,7 +62,7 @@ type Settings struct {
 	FirstGroup uint32 `json:"first_group,omitempty"`
 	FirstMeter uint32 `json:"first_meter,omitempty"`
 	RangeSize  uint32 `json:"range_size,omitempty"`
-	// Register is the Open vSwitch register whose lowest 16 bits are ours.
+	// Register is the Open vSwitch register whose lowest 17 bits are ours.
 	Register *uint8 `json:"register,omitempty"`
 }
 
@@ -163,15 +163,15 @@ func (s Settings) validateChannel(problems *fieldErrors) {
 	if time.Duration(s.Keepalive) < minInterval {
 		problems.add("keepalive", "must be at least %v", minInterval)
 	}
-	if time.Duration(s.Audit) < minInterval {
-		problems.add("audit", "must be at least %v", minInterval)
+	if audit := time.Duration(s.Audit); audit < minInterval || audit > time.Minute {
+		problems.add("audit", "must be from %v to a minute", minInterval)
 	}
 }
 
 type fieldErrors []error
 
 func (e *fieldErrors) add(path, format string, args ...any) {
-	*e = append(*e, errors.New(path+": "+fmt.Sprintf(format, args...)))
+	*e = append(*e, &plan.FieldError{Path: path, Problem: fmt.Sprintf(format, args...)})
 }
 
 func hostOf(address string) (host string, ok bool) {

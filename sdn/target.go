@@ -1,7 +1,10 @@
 package sdn
 
 import (
+	"errors"
+	"fmt"
 	"net/netip"
+	"slices"
 
 	"github.com/priodex/priodex/plan"
 )
@@ -72,4 +75,24 @@ func NewTarget(state plan.State, p *plan.Plan, gatewayPorts ...uint16) Target {
 		}
 	}
 	return target
+}
+
+func (l Link) dpid() (dpid, error) {
+	if l.Switch == nil {
+		return 0, fmt.Errorf("link %q names no switch", l.Name)
+	}
+	return parseDPID(l.Switch.DPID)
+}
+
+// switches lists the switches at which links start, and complains of links that have none.
+func (t Target) switches() (ids []dpid, problems error) {
+	for _, link := range t.Links {
+		if id, err := link.dpid(); err != nil {
+			problems = errors.Join(problems, err)
+		} else {
+			ids = append(ids, id)
+		}
+	}
+	slices.Sort(ids)
+	return slices.Compact(ids), problems
 }
