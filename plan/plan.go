@@ -2,13 +2,26 @@ package plan
 
 // Plan is the decision for a [State], with the model's predictions.
 type Plan struct {
-	Utility    float64    `json:"utility"`
+	// Utility is the on-time utility: it counts the events that arrive, and
+	// that meet their deadline where they have one.
+	Utility float64 `json:"utility"`
+	// DeliveredUtility counts late events too, as the paper does.
+	DeliveredUtility float64 `json:"delivered_utility"`
+	// MaxUtility is the worth of every event arriving on time.
 	MaxUtility float64    `json:"max_utility"`
 	Links      []LinkPlan `json:"links"`
+	// Stages are the queues before the links, where the state gives their rates.
+	Stages []Stage `json:"stages,omitempty"`
 	// Subscriptions are in the order of the state: by subscriber, then by subscription.
 	Subscriptions []Outcome `json:"subscriptions"`
-	// Warnings name saturated stages and floors that gave way.
+	// Warnings name saturated stages, floors that gave way, and assumptions that do not hold.
 	Warnings []string `json:"warnings,omitempty"`
+}
+
+// Stage is a queue that no plan manages. It is saturated from a load of 1.
+type Stage struct {
+	Name string  `json:"name"`
+	Load float64 `json:"load"`
 }
 
 // LinkPlan sums up one link. Loads are shares of its bandwidth.
@@ -22,6 +35,10 @@ type LinkPlan struct {
 	Headroom float64 `json:"headroom"`
 	// FloorLoad is the load that floors and QoS 1 and 2 subscriptions hold.
 	FloorLoad float64 `json:"floor_load"`
+	// WithinVariance and BetweenVariance tell how well the classes separate
+	// the flows' values, in utility for each byte per second (Eqs. 29 to 31).
+	WithinVariance  float64 `json:"within_class_variance"`
+	BetweenVariance float64 `json:"between_class_variance"`
 	// Classes lists the classes in use, highest first.
 	Classes []ClassPlan `json:"classes"`
 }
@@ -35,6 +52,13 @@ type ClassPlan struct {
 	Load          float64  `json:"load"`
 	SuccessRate   float64  `json:"success_rate"`
 	DelayMS       *float64 `json:"delay_ms"`
+	// OnTimeRate is that of the class's subscriptions that have a deadline.
+	OnTimeRate *float64 `json:"on_time_rate,omitempty"`
+	// BatchedDelayMS is what DelayMS would be under [ArrivalsBatched]. It is set
+	// when the plan assumes otherwise and subscribers of the link share topics.
+	BatchedDelayMS *float64 `json:"batched_delay_ms,omitempty"`
+	// Sample is set by [Simulate].
+	Sample *Sample `json:"sample,omitempty"`
 }
 
 // Outcome is what one subscription gets.
@@ -51,12 +75,34 @@ type Outcome struct {
 	SuccessRate float64 `json:"success_rate"`
 	// DelayMS is the mean from publication to arrival, or nil where no finite value exists.
 	DelayMS *float64 `json:"delay_ms"`
+	// OnTimeRate is the share of all published events that arrives within the
+	// deadline, or nil where there is no deadline.
+	OnTimeRate *float64 `json:"on_time_rate,omitempty"`
 	// QoS is the granted quality of service.
 	QoS int `json:"qos,omitempty"`
 	// Rate is the offered traffic, in events per second.
 	Rate float64 `json:"rate"`
+	// BitRate is the traffic offered to the link, in bit/s with headers.
+	BitRate float64 `json:"-"`
 	// Reason says in one sentence why the subscription got its class and rate.
 	Reason string `json:"reason,omitempty"`
+	// Sample is set by [Simulate].
+	Sample *Sample `json:"sample,omitempty"`
+}
+
+// Sample tells what lies behind measured figures, and what had been predicted.
+type Sample struct {
+	// Events is the number measured. With none, the rates are still predictions.
+	Events uint64 `json:"events"`
+	// DelayErrorMS and SuccessError are the half-widths of 95% confidence intervals.
+	DelayErrorMS *float64 `json:"delay_error_ms"`
+	SuccessError *float64 `json:"success_error"`
+	P50MS        *float64 `json:"p50_ms"`
+	P99MS        *float64 `json:"p99_ms"`
+
+	PredictedSuccessRate float64  `json:"predicted_success_rate"`
+	PredictedDelayMS     *float64 `json:"predicted_delay_ms"`
+	PredictedOnTimeRate  *float64 `json:"predicted_on_time_rate,omitempty"`
 }
 
 // Options fit a plan to the place where it is enforced.

@@ -1,0 +1,122 @@
+package plan
+
+// network is a state with its names resolved: what planning, admission and simulation start from.
+type network struct {
+	State
+	*catalog
+	// receivers lists the subscribers behind each link, and last those behind none.
+	receivers [][]receiver
+	demands   []demand
+	upstream  *upstream
+	// slots finds a filter in the table of the link being worked on. It is all 0 between links.
+	slots []int32
+}
+
+// receiver is a subscriber while it is being planned.
+type receiver struct {
+	*Subscriber
+	// demands are in the order of its subscriptions, and first is the place of the first in the plan.
+	demands []demand
+	first   int
+	// maxFlows is 0 where each subscription is planned alone.
+	maxFlows int
+	// passage leads through its queue in the broker and the switch's lookup.
+	passage passage
+}
+
+// demand is a subscription while it is being planned.
+type demand struct {
+	*Subscription
+	// corrections take out the events that count for another of the subscriber's subscriptions.
+	corrections *[]term
+	traffic     *traffic
+	// worth is the utility of all its events, and density that for each byte per second (Eq. 20).
+	worth, density float64
+	// load is what it offers the link. survival is the share that arrives when none is shed.
+	load, survival float64
+	// slack is what its deadline leaves for waiting at the link, in seconds.
+	slack  float64
+	filter filterID
+	flow   int32
+	// tier ranks its deadline among those of the link.
+	tier uint8
+	// reliable is set when its QoS is granted.
+	reliable bool
+}
+
+func (d *demand) correct(t term) {
+	if d.corrections == nil {
+		d.corrections = new([]term)
+	}
+	*d.corrections = append(*d.corrections, t)
+}
+
+// eachTerm visits the terms that add up to the demand's traffic.
+func (d *demand) eachTerm(visit func(term)) {
+	visit(term{d.filter, 1})
+	if d.corrections != nil {
+		for _, t := range *d.corrections {
+			visit(t)
+		}
+	}
+}
+
+func resolve(state State) *network {
+	state.Policy = state.Policy.WithDefaults()
+	n := &network{State: state, catalog: newCatalog(state.Topics), receivers: make([][]receiver, len(state.Links)+1)}
+	total := 0
+	for i := range state.Subscribers {
+		total += len(state.Subscribers[i].Subscriptions)
+	}
+	n.demands = make([]demand, total)
+	place := n.placer()
+	first := 0
+	for i := range state.Subscribers {
+		s := &state.Subscribers[i]
+		r := receiver{Subscriber: s, demands: n.demands[first:][:len(s.Subscriptions)], first: first, maxFlows: state.Policy.Flows}
+		first += len(r.demands)
+		if len(s.Ports) > 0 {
+			r.maxFlows = min(r.maxFlows, len(s.Ports))
+		}
+		for j := range r.demands {
+			asked := &s.Subscriptions[j]
+			r.demands[j] = demand{Subscription: asked, filter: n.intern(asked.Topic), worth: asked.Utility.Value(1)}
+		}
+		if r.maxFlows <= 1 { // several flows are several connections, and each gets its own copy
+			n.separate(r.demands)
+		}
+		link := place(s)
+		n.receivers[link] = append(n.receivers[link], r)
+	}
+	n.match()
+	n.slots = make([]int32, n.size())
+	n.upstream = newUpstream(n)
+	return n
+}
+
+// placer returns a faster LinkOf, which gives len(Links) for a subscriber behind no link.
+func (s State) placer() func(*Subscriber) int {
+	named := make(map[string]int, len(s.Links))
+	for i := range s.Links {
+		named[s.Links[i].Name] = i
+	}
+	return func(subscriber *Subscriber) int {
+		index, ok := named[subscriber.Link]
+		if !ok {
+			index, ok = s.LinkOf(*subscriber)
+		}
+		if !ok {
+			return len(s.Links)
+		}
+		return index
+	}
+}
+
+// link returns a link with its defaults. The one past the last stands for
+// subscribers behind no link, and is too wide to delay anything.
+func (n *network) link(index int) Link {
+	if index == len(n.Links) {
+		return Link{Bandwidth: 1e45}.WithDefaults()
+	}
+	return n.Links[index].WithDefaults()
+}

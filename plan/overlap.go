@@ -1,0 +1,116 @@
+package plan
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"github.com/priodex/priodex/internal/topic"
+)
+
+// A term adds a filter's topics to a subscription's traffic, or takes them away.
+type term struct {
+	filter filterID
+	sign   float64
+}
+
+// maxOverlaps bounds the wildcards of one subscriber, and their intersections,
+// that are compared. Beyond it an event may count twice, which errs on the safe side.
+const maxOverlaps = 128
+
+// separate makes each event count for one subscription of a connection, which
+// receives it once: the narrowest that matches, and else the most valuable.
+// It works on the filters alone, by inclusion and exclusion, and lists no topics.
+func (c *catalog) separate(demands []demand) {
+	var wildcards []*demand
+	for i := range demands {
+		if c.isWildcard(demands[i].filter) && len(wildcards) < maxOverlaps {
+			wildcards = append(wildcards, &demands[i])
+		}
+	}
+	if len(wildcards) == 0 || len(demands) == 1 {
+		return
+	}
+	wildcards = narrowestFirst(wildcards)
+
+	type part struct {
+		filter string
+		sign   float64
+	}
+	taken := make([]part, 0, 16) // adds up to the union of the wildcards so far
+	for _, d := range wildcards {
+		if len(taken) > maxOverlaps {
+			break
+		}
+		for _, earlier := range taken {
+			if both, ok := intersect(d.Topic, earlier.filter); ok {
+				taken = append(taken, part{both, -earlier.sign})
+				d.correct(term{c.intern(both), -earlier.sign})
+			}
+		}
+		taken = append(taken, part{d.Topic, 1})
+	}
+	for i := range demands {
+		if named := &demands[i]; c.isActive(named.filter) {
+			if owner := slices.IndexFunc(wildcards, func(d *demand) bool { return topic.Covers(d.Topic, named.Topic) }); owner >= 0 {
+				wildcards[owner].correct(term{named.filter, -1})
+			}
+		}
+	}
+}
+
+// narrowestFirst orders wildcards by falling worth, but each before any that covers it.
+func narrowestFirst(wildcards []*demand) []*demand {
+	slices.SortFunc(wildcards, func(a, b *demand) int {
+		return cmp.Or(cmp.Compare(b.worth, a.worth), strings.Compare(a.Topic, b.Topic))
+	})
+	ordered := make([]*demand, 0, len(wildcards))
+	var place func(i int)
+	place = func(i int) {
+		wide := wildcards[i]
+		wildcards[i] = nil
+		for j := range wildcards {
+			if wildcards[j] != nil && topic.Covers(wide.Topic, wildcards[j].Topic) {
+				place(j)
+			}
+		}
+		ordered = append(ordered, wide)
+	}
+	for i := range wildcards {
+		if wildcards[i] != nil {
+			place(i)
+		}
+	}
+	return ordered
+}
+
+// intersect returns the filter that matches what both a and b match, if they have a name in common.
+func intersect(a, b string) (both string, ok bool) {
+	if strings.HasPrefix(a, "$") != strings.HasPrefix(b, "$") {
+		return "", false
+	}
+	common := make([]byte, 0, 64)
+	for {
+		levelA, restA, moreA := strings.Cut(a, "/")
+		levelB, restB, moreB := strings.Cut(b, "/")
+		switch {
+		case levelA == "#":
+			return string(append(common, b...)), true
+		case levelB == "#":
+			return string(append(common, a...)), true
+		case levelA == "+":
+			common = append(common, levelB...)
+		case levelB == "+" || levelA == levelB:
+			common = append(common, levelA...)
+		default:
+			return "", false
+		}
+		if !moreA || !moreB {
+			if moreA && restA != "#" || moreB && restB != "#" {
+				return "", false
+			}
+			return string(common), true
+		}
+		common, a, b = append(common, '/'), restA, restB
+	}
+}
