@@ -12,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/priodex/priodex/internal/hostport"
 	"github.com/priodex/priodex/sdn/internal/openflow"
 )
 
@@ -36,7 +37,7 @@ func (c *Controller) listen() (err error) {
 	if c.listener, err = net.Listen("tcp", c.settings.Listen); err != nil {
 		return fmt.Errorf("listening for switches: %w", err)
 	}
-	if host, _ := hostOf(c.settings.Listen); !secured && !isLoopback(host) {
+	if host, _ := hostport.Host(c.settings.Listen); !secured && !hostport.IsLoopback(host) {
 		c.log.Warn("without TLS, any host that knows a datapath id can pose as that switch", "listen", c.settings.Listen)
 	}
 	return nil

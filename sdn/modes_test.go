@@ -3,12 +3,19 @@
 package sdn
 
 import (
+	"net/netip"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/priodex/priodex/internal/dscp"
+	"github.com/priodex/priodex/internal/testenv"
+	"github.com/priodex/priodex/internal/testenv/ovs"
+	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/sdn/queues"
 )
 
 func TestTicketsGiveExactShares(t *testing.T) {
@@ -44,5 +51,139 @@ func TestTicketsGiveExactShares(t *testing.T) {
 		c.awaitAudit(len(target.Flows))
 		assert.Zero(t, c.Status()[0].Repairs, "what we read back equals what we wrote")
 		assert.Equal(t, 0, len(containing(s.Dump(), "metadata")), "a lone coordinator needs no fence")
+	})
+}
+
+func TestMetersHoldTheBudgetWithoutTickets(t *testing.T) {
+	onSite(t, func(t *testing.T, s *site) {
+		// Each flow offers 500 packets, or kilobits, a second.
+		flows := []Flow{
+			{Link: "radio", Client: v4(20000), Class: 0, Share: 1, BitRate: 500e3, PacketRate: 500},
+			{Link: "radio", Client: v4(20001), Class: 3, Share: 0.5, BitRate: 250e3, PacketRate: 250},
+			{Link: "radio", Client: v4(20002), Class: 6, Share: 0.1, BitRate: 49e3, PacketRate: 50}, // in packets
+		}
+		settings := s.dialling()
+		settings.Drop = DropMeter
+		start(t, settings, 0).enforce(targetOf(flows...))
+		gw := newGateway(t, gatewayPort)
+		receivers := []*receiver{s.receiver(flows[0].Client), s.receiver(flows[1].Client), s.receiver(flows[2].Client)}
+		gw.flush(receivers[0])
+
+		rounds := 1000
+		if testenv.Long() {
+			rounds = 15000
+		}
+		began := time.Now()
+		for i := range rounds {
+			time.Sleep(time.Until(began.Add(time.Duration(i) * 2 * time.Millisecond)))
+			testenv.Await(t, "the switch to keep up", func() bool { return int64(i)-receivers[0].events.Load() < 30 })
+			for _, r := range receivers {
+				gw.send(r.address, 0, 0)
+			}
+		}
+		testenv.Await(t, "the whole of the top flow", func() bool { return receivers[0].events.Load() == int64(rounds) })
+		for i, r := range receivers[1:] {
+			flow, got, seconds := flows[i+1], float64(r.events.Load()), time.Since(began).Seconds()
+			t.Logf("planned %v packets a second, carried %.1f", flow.PacketRate, got/seconds)
+			assert.LessOrEqual(t, got, flow.PacketRate*(seconds+0.1)+1, "the rate and one burst")
+			assert.Greater(t, got, flow.Share*float64(rounds)/2)
+			r.mu.Lock()
+			assert.Equal(t, dscp.OfClass(flow.Class), r.marked[0])
+			r.mu.Unlock()
+		}
+	})
+}
+
+func TestSelectIsThePapersListing(t *testing.T) {
+	testenv.Isolated(t, func(t *testing.T) {
+		bridge := ovs.Start(t).AddBridge("br0", 1)
+		target := targetOf(Flow{Link: "radio", Client: netip.MustParseAddrPort("10.0.0.1:8888"), Class: 2, Share: 0.9})
+		target.Links[0].Switch.Port = 3
+		settings := Settings{Listen: ListenOff, Dial: []string{bridge.Socket()}, Drop: DropSelect, FirstGroup: 1}
+		refused := start(t, settings, 0)
+		assert.ErrorContains(t, refused.try(target), "stock Open vSwitch picks a select bucket by hashing the headers")
+		assert.Empty(t, bridge.Dump())
+		refused.stop()
+
+		settings.ForceSelect = true
+		start(t, settings, 0).enforce(target)
+		assert.Equal(t, []string{
+			"cookie=0x7072647800000001, priority=65000,udp,nw_dst=10.0.0.1,tp_dst=8888 actions=group:1",
+			"group_id=1,type=select,bucket=weight:90,actions=set_queue:2,output:3,bucket=weight:10,actions=drop",
+		}, bridge.Dump())
+	})
+}
+
+func TestWhatCannotWorkIsRefusedWithTheReason(t *testing.T) {
+	onSite(t, func(t *testing.T, s *site) {
+		s.Ofctl("add-flow", "table=202,priority=7,actions=output:1")
+		before := s.Dump()
+		target := targetOf(flowOf(v4(1), 0, 1))
+		for want, adjust := range map[string]func(*Settings){
+			"table 202 holds somebody else's rule (cookie=0x0,table=202,priority=7 actions=output:1); choose another first_table": func(*Settings) {},
+			"and the plan needs id 4000000; lower first_meter":                                                                    func(s *Settings) { s.Drop, s.FirstMeter = DropMeter, 4e6 },
+		} {
+			settings := s.dialling()
+			adjust(&settings)
+			c := start(t, settings, 0)
+			assert.ErrorContains(t, c.try(target), want)
+			c.stop()
+		}
+		noRegisters := s.relay(func(m message) {
+			if m[1] == 18 && len(m) > 56 { // a request for rules, with a match
+				m[52] = 0x7f
+			}
+		})
+		assert.ErrorContains(t, start(t, noRegisters.settings, 0).try(target), "needs Open vSwitch's register 13")
+		assert.Equal(t, before, s.Dump())
+	})
+}
+
+func TestOtherPlacesInTheSwitch(t *testing.T) {
+	onSite(t, func(t *testing.T, s *site) {
+		settings := s.dialling()
+		settings.Cookie, settings.Priority, settings.FirstTable, settings.FirstGroup, settings.Register = 5, 77, 251, 8, new(uint8(0))
+		start(t, settings, 0).enforce(targetOf(flowOf(v4(1), 4, 33)))
+		assert.Equal(t, kept(33, dscp.OfClass(4)), newGateway(t, gatewayPort).sweep(s.receiver(v4(1))))
+		assert.NotRegexp(t, "(?i)reg13|table[=:]20|100000|65000|70726478", strings.Join(s.Dump(), "\n"))
+	})
+}
+
+func TestQueuesFollowTheLink(t *testing.T) {
+	onSite(t, func(t *testing.T, s *site) {
+		shaped := func(bandwidth plan.Bandwidth, name string) Target {
+			target := targetOf(flowOf(v4(1), 4, 33))
+			target.Links[0].Bandwidth, target.Links[0].Switch.Interface = bandwidth, name
+			return target
+		}
+		bandwidth := func() plan.Bandwidth {
+			status, _ := queues.Show("sw-sub")
+			return status.Bandwidth
+		}
+		c := start(t, s.dialling(), 0)
+		c.enforce(shaped(10e6, "sw-sub"))
+		assert.EqualValues(t, 10e6, bandwidth())
+		assert.Contains(t, c.logs.String(), "userspace datapath")
+		c.enforce(shaped(5e6, "sw-sub"))
+		assert.EqualValues(t, 5e6, bandwidth())
+
+		r := s.receiver(v4(1))
+		newGateway(t, gatewayPort).sweep(r)
+		testenv.Await(t, "the kept events to pass through their class's queue", func() bool {
+			status, err := queues.Show("sw-sub")
+			return err == nil && status.Queues[1+4].Packets == 33
+		})
+
+		testenv.Run(t, "tc", "qdisc", "del", "dev", "sw-sub", "root")
+		testenv.Await(t, "the queues to be repaired", func() bool { return bandwidth() == 5e6 })
+		assert.EqualError(t, c.try(shaped(5e6, "absent")), `queues: interface "absent": this host has no such interface`)
+		assert.Zero(t, bandwidth(), "no link uses it now")
+
+		target := shaped(5e6, "sw-sub")
+		c.enforce(target)
+		c.stop()
+		assert.EqualValues(t, 5e6, bandwidth())
+		require.NoError(t, Remove(t.Context(), s.dialling(), []plan.Link{target.Links[0].Link}))
+		assert.Zero(t, bandwidth())
 	})
 }

@@ -4,12 +4,11 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"net"
-	"net/netip"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/priodex/priodex/internal/hostport"
 	"github.com/priodex/priodex/plan"
 )
 
@@ -135,19 +134,19 @@ func (s Settings) Validate() error {
 }
 
 func (s Settings) validateChannel(problems *fieldErrors) {
-	switch host, ok := hostOf(s.Listen); {
+	switch host, ok := hostport.Host(s.Listen); {
 	case s.Listen == ListenOff:
 		if len(s.Dial) == 0 {
 			problems.add("listen", "is off and dial is empty, so no switch can be reached")
 		}
 	case !ok:
 		problems.add("listen", "%q is neither host:port nor off", s.Listen)
-	case !isLoopback(host) && s.TLS == TLS{} && len(s.AllowedDPIDs) == 0:
+	case !hostport.IsLoopback(host) && s.TLS == TLS{} && len(s.AllowedDPIDs) == 0:
 		problems.add("listen", "%q lets any host pose as a switch; set tls, or at least allowed_dpids", s.Listen)
 	}
 	for i, address := range s.Dial {
 		if network, rest := splitNetwork(address); network == "tcp" {
-			if host, ok := hostOf(rest); !ok || host == "" {
+			if host, ok := hostport.Host(rest); !ok || host == "" {
 				problems.add(fmt.Sprintf("dial[%d]", i), "%q is neither host:port nor unix:PATH", address)
 			}
 		}
@@ -172,19 +171,6 @@ type fieldErrors []error
 
 func (e *fieldErrors) add(path, format string, args ...any) {
 	*e = append(*e, &plan.FieldError{Path: path, Problem: fmt.Sprintf(format, args...)})
-}
-
-func hostOf(address string) (host string, ok bool) {
-	host, port, err := net.SplitHostPort(address)
-	if err == nil {
-		_, err = strconv.ParseUint(port, 10, 16)
-	}
-	return host, err == nil
-}
-
-func isLoopback(host string) bool {
-	address, err := netip.ParseAddr(host)
-	return host == "localhost" || err == nil && address.IsLoopback()
 }
 
 func splitNetwork(address string) (network, rest string) {

@@ -35,12 +35,10 @@ func newSite(t testing.TB) *site {
 	return s
 }
 
-// onSite runs a test with a site of its own, beside the others.
+// onSite runs a test with a site of its own.
 func onSite(t *testing.T, body func(t *testing.T, s *site)) {
-	isolated(t, func(t *testing.T) { body(t, newSite(t)) })
+	testenv.Isolated(t, func(t *testing.T) { body(t, newSite(t)) })
 }
-
-func isolated(t *testing.T, body func(t *testing.T)) { testenv.Isolated(t, body) }
 
 // dialling returns settings that reach the bridge's own socket, and audit it often.
 func (s *site) dialling() Settings {

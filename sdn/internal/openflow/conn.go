@@ -171,7 +171,7 @@ func (c *Conn) receive(reader io.Reader) error {
 			return errMalformed
 		}
 		if f.kind == typeEchoRequest {
-			c.post(appendMessage(nil, f.xid, plain{"echo reply", typeEchoReply, f.body}))
+			c.post(appendMessage(nil, f.xid, echoReply(f.body)))
 		}
 		if err := c.deliver(f); err != nil {
 			return err

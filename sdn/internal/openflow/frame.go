@@ -76,6 +76,8 @@ var (
 	noEvents        = plain{"request for no events", typeSetAsync, make([]byte, 24)}
 )
 
+func echoReply(data []byte) plain { return plain{"echo reply", typeEchoReply, data} }
+
 // frame is a message that a switch sent.
 type frame struct {
 	version, kind uint8
