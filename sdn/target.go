@@ -40,9 +40,16 @@ type Flow struct {
 	BitRate, PacketRate float64
 }
 
+// Carry adds a subscription's planned traffic to the flow. It leaves Share as it is.
+func (f *Flow) Carry(outcome plan.Outcome) {
+	f.Reliable = f.Reliable || outcome.QoS > 0
+	f.BitRate += outcome.BitRate * (1 - outcome.DropRate)
+	f.PacketRate += outcome.Rate * (1 - outcome.DropRate)
+}
+
 // NewTarget returns the target that enforces p, the plan of state. Flow i of a
 // subscriber goes to its address and its port i; a flow that has no such
-// address and port is left out. Each link's default class is its lowest.
+// address and port, or no link, is left out. Each link's default class is its lowest.
 func NewTarget(state plan.State, p *plan.Plan, gatewayPorts ...uint16) Target {
 	target := Target{GatewayPorts: gatewayPorts}
 	for _, link := range state.Links {
@@ -55,7 +62,7 @@ func NewTarget(state plan.State, p *plan.Plan, gatewayPorts ...uint16) Target {
 		outcomes = outcomes[len(own):]
 		flows = append(flows[:0], make([]Flow, len(subscriber.Ports))...)
 		for _, outcome := range own {
-			if !subscriber.Address.IsValid() || outcome.Flow >= len(flows) {
+			if !subscriber.Address.IsValid() || outcome.Link == "" || outcome.Flow >= len(flows) {
 				continue
 			}
 			flow := &flows[outcome.Flow]
@@ -64,9 +71,7 @@ func NewTarget(state plan.State, p *plan.Plan, gatewayPorts ...uint16) Target {
 				*flow = Flow{Link: outcome.Link, Client: client, Class: outcome.Priority, Share: 1}
 			}
 			flow.Share = min(flow.Share, 1-outcome.DropRate)
-			flow.Reliable = flow.Reliable || outcome.QoS > 0
-			kept := outcome.Rate * (1 - outcome.DropRate)
-			flow.PacketRate += kept
+			flow.Carry(outcome)
 		}
 		for _, flow := range flows {
 			if flow.Client.IsValid() {
