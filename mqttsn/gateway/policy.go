@@ -36,6 +36,9 @@ type Link struct {
 	Bandwidth float64 `json:"bandwidth"`
 	// Overhead is the bytes that an event takes beyond its payload.
 	Overhead int `json:"overhead"`
+	// MTU, if set, is the most bytes in one packet, Overhead included. A larger
+	// event pays the overhead once for each packet.
+	MTU int `json:"mtu,omitempty"`
 	// Buffer bounds the pacer's queue, in packets.
 	Buffer  int `json:"buffer"`
 	Classes int `json:"classes"`
@@ -51,19 +54,23 @@ type Link struct {
 	RecoveryBudget float64 `json:"recovery_budget"`
 }
 
-// Flow is the treatment of the client at one address and port.
+// Flow is the treatment of the client at one address and port, or of all the
+// nodes behind a forwarder there. Of two flows for one client, the first counts.
 type Flow struct {
 	Client netip.AddrPort `json:"client"`
 	// Subscriber joins the flows of one receiver. A SUBSCRIBE on one of them
 	// takes the same filter over from another, with no gap and no duplicate.
 	Subscriber string `json:"subscriber"`
-	Link       string `json:"link"`
+	// Link may be left out, and the client's address then decides it.
+	Link string `json:"link"`
 	// Treatment applies to the filters that Filters does not list.
 	Treatment Treatment `json:"treatment"`
-	// Filters lists treatments by topic filter. Where several match an event,
-	// the highest class wins, then the highest keep level. An entry may be
-	// narrower than the client's subscription: "a/alarm" then applies to that
-	// part of a subscription to "a/#", in place of the entry for "a/#".
+	// Filters lists treatments by topic filter. Where several match an event, a
+	// filter wins over one that covers it, then the highest class, then the
+	// highest keep level. An entry may be narrower than the client's
+	// subscription: "a/alarm" then applies to that part of a subscription to
+	// "a/#". A switch knows only Treatment, so the gateway itself sheds for an
+	// entry with another keep level.
 	Filters []FilterTreatment `json:"filters,omitempty"`
 }
 

@@ -12,6 +12,19 @@ type Stats struct {
 	Links                []LinkStats  `json:"links,omitempty"`
 	// Discards counts what was not delivered, by a fixed set of reasons.
 	Discards map[string]uint64 `json:"discards,omitempty"`
+	Checks   CheckStats        `json:"checks"`
+}
+
+// CheckStats counts the work done for subscribers that check for losses.
+type CheckStats struct {
+	// Checks counts the requests that came, and Refused those that found the queue full.
+	Checks  uint64 `json:"checks"`
+	Refused uint64 `json:"refused"`
+	// Resent counts the events sent again. Lookups counts each event once, however many asked for it.
+	Resent  uint64 `json:"resent"`
+	Lookups uint64 `json:"lookups"`
+	// Unnumbered counts the events that could not be recovered because their client was too far behind.
+	Unnumbered uint64 `json:"unnumbered"`
 }
 
 // TopicStats counts the events that the broker delivered under one name, once

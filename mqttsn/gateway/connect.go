@@ -1,0 +1,150 @@
+package gateway
+
+import (
+	"cmp"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/priodex/priodex/mqttsn"
+)
+
+// maxClientID is above the specification's 23 bytes, which a UUID exceeds.
+const maxClientID = 128
+
+// greeting is a CONNECT. While it waits for a will it leaves the session alone,
+// so that a stray copy of the packet cannot interrupt the session that it began.
+type greeting struct {
+	id, identity string
+	clean        bool
+	keepAlive    time.Duration
+	hasWill      bool
+	will         *will
+	expires      time.Duration
+}
+
+func (c *core) onConnect(from path, p *mqttsn.Packet) {
+	if p.ClientID == "" || len(p.ClientID) > maxClientID || !utf8.ValidString(p.ClientID) || strings.ContainsFunc(p.ClientID, unicode.IsControl) {
+		c.refuse(from, malformed, mqttsn.NotSupported)
+		return
+	}
+	g := greeting{
+		id:        p.ClientID,
+		identity:  from.identity(),
+		clean:     p.CleanSession,
+		keepAlive: cmp.Or(time.Duration(p.Duration)*time.Second, longestPeriod),
+		hasWill:   p.Will,
+	}
+	if p.Will {
+		c.askForWill(from, g)
+		return
+	}
+	delete(c.greetings, from.address)
+	c.connect(from, &g)
+}
+
+func (c *core) refuse(to path, why reason, code mqttsn.ReturnCode) {
+	c.discard(why)
+	c.replyTo(to, mqttsn.Packet{Type: mqttsn.ConnAck, Code: code})
+}
+
+func (c *core) connect(from path, g *greeting) {
+	s := c.byID[g.id]
+	switch {
+	case s != nil && s.identity != g.identity:
+		c.refuse(from, notAdmitted, mqttsn.NotSupported)
+		return
+	case s == nil && len(c.byID) >= c.config.Limits.Clients:
+		c.refuse(from, clientLimit, mqttsn.Congestion)
+		return
+	}
+	// The network may deliver a CONNECT twice, the copy after a SUBSCRIBE. To
+	// clean the session then would cut the client off without its knowing.
+	repeated := s != nil && s.state == active && s.clean && s.peer.path == from && c.now-s.connectedAt < c.duplicateWindow()
+	if s != nil && s.state == active && s.peer.address != from.address {
+		c.reply(s, mqttsn.Packet{Type: mqttsn.Disconnect})
+	}
+	if s != nil && g.clean && !repeated {
+		c.end(s)
+		s = nil
+	}
+	if s == nil {
+		s = c.newSession(g.id, g.identity)
+	}
+	if g.hasWill || g.clean {
+		s.will = g.will
+	}
+	if !repeated {
+		s.connectedAt = c.now
+	}
+	// A client that has restarted knows no topic ids, so each is registered again.
+	c.suspend(s, asleep)
+	for _, f := range s.feeds {
+		f.registration = unregistered
+	}
+	if s.peer == nil || s.peer.path != from {
+		c.bind(s, from)
+	}
+	s.clean, s.period = g.clean, g.keepAlive
+	c.reply(s, mqttsn.Packet{Type: mqttsn.ConnAck})
+	c.resume(s, active)
+}
+
+// duplicateWindow is how long a copy of a datagram is taken to linger in the network.
+func (c *core) duplicateWindow() time.Duration { return max(c.config.Retry, time.Second) }
+
+func (c *core) onDisconnect(s *session, p *mqttsn.Packet) {
+	c.reply(s, mqttsn.Packet{Type: mqttsn.Disconnect})
+	if p.Duration == 0 {
+		c.disconnect(s)
+		return
+	}
+	s.period = time.Duration(p.Duration) * time.Second
+	c.suspend(s, asleep)
+	c.schedule(s)
+}
+
+func (c *core) onPing(s *session, from path, p *mqttsn.Packet) {
+	if p.ClientID != "" && (s == nil || s.id != p.ClientID) {
+		// A sleeper is known by its id, since its port may have changed meanwhile.
+		s = c.byID[p.ClientID]
+		if s == nil || s.identity != from.identity() || s.state != asleep && s.state != awake {
+			c.turnAway(from, p.Type)
+			return
+		}
+		c.suspend(s, asleep)
+		c.bind(s, from)
+	}
+	switch {
+	case s == nil:
+		c.turnAway(from, p.Type)
+	case s.state == active:
+		c.reply(s, mqttsn.Packet{Type: mqttsn.PingResp})
+	case s.state == asleep:
+		s.lastBuffered = c.serial
+		c.resume(s, awake)
+	}
+}
+
+// suspend stops sending to a client, and holds again whatever has not left.
+func (c *core) suspend(s *session, to state) {
+	s.state = to
+	c.recall(s)
+	s.flight.retry = retry{}
+	if s.flight.stage == awaitingAck {
+		s.flight.stage = unsent
+	}
+	c.cancelRegistrations(s)
+}
+
+// resume starts sending again, with the exchange that was interrupted.
+func (c *core) resume(s *session, to state) {
+	s.state, s.heardAt, s.resumedAt, s.unanswered = to, c.now, c.now, 0
+	if s.flight.stage == awaitingComplete {
+		c.release(s)
+	}
+	c.registerHeld(s)
+	c.pump(s)
+	c.schedule(s)
+}

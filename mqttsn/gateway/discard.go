@@ -1,0 +1,62 @@
+package gateway
+
+// reason is why an event or a client's packet went no further.
+type reason uint8
+
+const (
+	// Events on their way to a client.
+	shed reason = iota
+	linkFull
+	overload
+	clientFull
+	disconnected
+	topicRefused
+	noSubscriber
+	sendFailed
+
+	// Either direction.
+	tooLarge
+	topicLimit
+
+	// Packets from a client.
+	notAdmitted
+	malformed
+	noSession
+	unexpected
+	flooding
+	clientLimit
+	subscriptionLimit
+	invalidTopic
+	duplicate
+	brokerUnavailable
+	handshakeFailed
+
+	reasons
+)
+
+// reasonNames are the keys of [Stats.Discards].
+var reasonNames = [reasons]string{
+	shed:              "shed",
+	linkFull:          "link_full",
+	overload:          "overload",
+	clientFull:        "client_full",
+	disconnected:      "disconnected",
+	topicRefused:      "topic_refused",
+	noSubscriber:      "no_subscriber",
+	sendFailed:        "send_failed",
+	tooLarge:          "too_large",
+	topicLimit:        "topic_limit",
+	notAdmitted:       "not_admitted",
+	malformed:         "malformed",
+	noSession:         "no_session",
+	unexpected:        "unexpected",
+	flooding:          "flooding",
+	clientLimit:       "client_limit",
+	subscriptionLimit: "subscription_limit",
+	invalidTopic:      "invalid_topic",
+	duplicate:         "duplicate",
+	brokerUnavailable: "broker_unavailable",
+	handshakeFailed:   "handshake_failed",
+}
+
+func (c *core) discard(why reason) { c.discards[why]++ }

@@ -1,0 +1,149 @@
+package gateway
+
+import (
+	"context"
+	"time"
+
+	"github.com/priodex/priodex/mqttsn"
+	"github.com/priodex/priodex/mqttsn/internal/alarm"
+	"github.com/priodex/priodex/mqttsn/internal/socket"
+)
+
+const (
+	// batchSize bounds the packets taken from the core at once. Batches grow
+	// only while the gateway is behind, which is when they pay.
+	batchSize = 4096
+	// sendBuffer is flushed when it might not hold another packet.
+	sendBuffer = 256 << 10
+	// minSleep trades wake-ups for bursts: at 100 Mbit/s it is 1,250 bytes.
+	minSleep = 100 * time.Microsecond
+)
+
+// sendLoop is the only caller of collect, so packets leave in the core's order.
+// It encodes and sends outside the lock, while the next events are fanned out.
+func (g *Gateway) sendLoop(ctx context.Context) error {
+	timer, err := alarm.New(g.wakeSender)
+	if err != nil {
+		return err
+	}
+	defer timer.Close()
+	out := newSender(g.conn)
+	batch := make([]outgoing, 0, batchSize)
+	var armed, next time.Duration
+	for failed := 0; ctx.Err() == nil; {
+		g.lock()
+		g.core.discards[sendFailed] += uint64(failed)
+		batch, next = g.core.collect(batch[:0])
+		// A switch must see each event as a packet of its own.
+		now, merge := g.core.now, g.core.marking == MarkClass
+		g.unlock()
+
+		failed = out.send(batch, merge)
+		if len(batch) == batchSize || failed > 0 || next <= now {
+			continue
+		}
+		if now = time.Since(g.core.origin); next < armed || armed <= now {
+			armed = max(next, now+minSleep)
+			timer.Set(armed - now)
+		}
+		select {
+		case <-g.wake:
+		case <-ctx.Done():
+		}
+	}
+	g.lock()
+	batch = g.core.farewell()
+	g.unlock()
+	out.send(batch, false)
+	return nil
+}
+
+func (g *Gateway) wakeSender() {
+	select {
+	case g.wake <- struct{}{}:
+	default:
+	}
+}
+
+// farewell tells the connected clients that the gateway is stopping, so that they need not wait to find out.
+func (c *core) farewell() (batch []outgoing) {
+	data, _ := (&mqttsn.Packet{Type: mqttsn.Disconnect}).AppendBinary(nil) // cannot fail
+	for _, s := range c.listing.sessions {
+		if s.listening() {
+			batch = append(batch, outgoing{peer: s.peer, data: data, encoded: true})
+		}
+	}
+	return batch
+}
+
+// sender turns batches into datagrams, reusing its storage.
+type sender struct {
+	conn      *socket.Conn
+	buffer    []byte
+	datagrams []socket.Datagram
+	// firsts and following link each peer's packets in a batch.
+	firsts, following []int32
+}
+
+func newSender(conn *socket.Conn) *sender {
+	return &sender{conn: conn, buffer: make([]byte, 0, sendBuffer)}
+}
+
+// send returns how many packets could not be sent. With merge it puts each
+// peer's packets together, so that the socket can send them as one.
+func (s *sender) send(batch []outgoing, merge bool) (failed int) {
+	s.firsts, s.following = s.firsts[:0], s.following[:0]
+	for i := range batch {
+		to := batch[i].peer
+		s.following = append(s.following, -1)
+		if merge && to.lastInBatch > 0 {
+			s.following[to.lastInBatch-1] = int32(i)
+		} else {
+			s.firsts = append(s.firsts, int32(i))
+		}
+		to.lastInBatch = int32(i) + 1
+	}
+	for _, i := range s.firsts {
+		batch[i].peer.lastInBatch = 0
+		for ; i >= 0; i = s.following[i] {
+			if cap(s.buffer)-len(s.buffer) < mqttsn.MaxLength {
+				failed += s.flush(merge)
+			}
+			if !s.add(&batch[i]) {
+				failed++
+			}
+		}
+	}
+	clear(batch)
+	return failed + s.flush(merge)
+}
+
+func (s *sender) add(out *outgoing) bool {
+	to, start := out.peer, len(s.buffer)
+	s.buffer = out.appendTo(s.buffer)
+	data := s.buffer[start:]
+	if to.tunnel != nil {
+		return to.tunnel.send(data, out.dscp)
+	}
+	s.datagrams = append(s.datagrams, socket.Datagram{Remote: to.remote, Local: to.local, DSCP: out.dscp, Data: data})
+	return true
+}
+
+// appendTo encodes the packet. The core has checked that it fits, so that cannot fail.
+func (out *outgoing) appendTo(b []byte) []byte {
+	if node := out.peer.node; node != "" {
+		b, _ = mqttsn.Envelope{Node: []byte(node)}.AppendBinary(b)
+	}
+	if out.encoded {
+		return append(b, out.data...)
+	}
+	p := mqttsn.Packet{Type: mqttsn.Publish, Flags: out.flags, TopicID: out.topicID, MessageID: out.messageID, Data: out.data}
+	b, _ = p.AppendBinary(b)
+	return b
+}
+
+func (s *sender) flush(merge bool) (failed int) {
+	failed = s.conn.Write(s.datagrams, merge)
+	s.buffer, s.datagrams = s.buffer[:0], s.datagrams[:0]
+	return failed
+}

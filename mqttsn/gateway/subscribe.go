@@ -1,0 +1,164 @@
+package gateway
+
+import (
+	"github.com/priodex/priodex/internal/check"
+	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/mqttsn"
+	"github.com/priodex/priodex/mqttsn/internal/upstream"
+)
+
+// subscription is one filter of one client.
+type subscription struct {
+	session *session
+	filter  string
+	// cancel gives up our share of the subscription at the broker.
+	cancel    func()
+	index     int // in its node of the trie
+	alias     alias
+	messageID uint16
+	qos       mqttsn.QoS
+	// handedOver says that the subscription came from another flow, and so has had its retained events.
+	handedOver bool
+}
+
+// filterOf resolves the topic of a SUBSCRIBE or UNSUBSCRIBE.
+func (c *core) filterOf(p *mqttsn.Packet) (filter string, ok bool) {
+	if p.TopicKind == mqttsn.Normal {
+		return p.Topic, topic.CheckFilter(p.Topic) == nil
+	}
+	return c.nameOf(nil, p)
+}
+
+func (c *core) onSubscribe(s *session, p *mqttsn.Packet) {
+	filter, ok := c.filterOf(p)
+	sub := &subscription{session: s, filter: filter, alias: alias{p.TopicKind, p.TopicID}, messageID: p.MessageID, qos: max(p.QoS, 0)}
+	existing, waiting := s.subscriptions[filter], s.requested[filter]
+	switch {
+	case !ok:
+		c.discard(invalidTopic)
+		c.subAck(sub, 0, mqttsn.InvalidTopicID)
+		return
+	case filter == check.Topic:
+		c.openLedger(sub)
+		return
+	case waiting != nil && waiting.qos == sub.qos && waiting.alias == sub.alias:
+		waiting.messageID = p.MessageID // a retry, while the broker is slow or away
+		return
+	case waiting != nil:
+		waiting.cancel()
+	case existing == nil && len(s.subscriptions)+len(s.requested) >= c.config.Limits.Subscriptions:
+		c.discard(subscriptionLimit)
+		c.subAck(sub, 0, mqttsn.Congestion)
+		return
+	}
+	sub.handedOver = c.donor(sub) != nil || existing != nil && existing.handedOver && existing.messageID == p.MessageID
+	var retained func(upstream.Event)
+	if !sub.handedOver {
+		retained = func(e upstream.Event) { c.publishRetained(sub, &e) }
+	}
+	if s.requested == nil {
+		s.requested = map[string]*subscription{}
+	}
+	s.requested[filter] = sub
+	ready := func(granted byte, err error) { c.onSubscribed(sub, mqttsn.QoS(granted), err) }
+	sub.cancel = c.broker.subscribe(filter, byte(sub.qos), ready, retained)
+}
+
+// onSubscribed takes the broker's answer. The SUBACK waits for it, so that
+// whatever is published after the SUBACK is delivered.
+func (c *core) onSubscribed(sub *subscription, granted mqttsn.QoS, err error) {
+	s := sub.session
+	if s.requested[sub.filter] != sub {
+		return
+	}
+	s.forgetRequest(sub.filter)
+	if err != nil {
+		c.discard(invalidTopic)
+		c.subAck(sub, 0, mqttsn.NotSupported)
+		return
+	}
+	var f *feed
+	if !topic.HasWildcard(sub.filter) {
+		if f = c.feedOf(s, c.topicNamed(sub.filter)); f == nil {
+			sub.cancel()
+			c.subAck(sub, 0, mqttsn.Congestion)
+			return
+		}
+	}
+	existing, donor := s.subscriptions[sub.filter], c.donor(sub)
+	sub.qos = min(sub.qos, granted)
+	counted := existing != nil && existing.qos > 0 || donor != nil && donor.qos > 0
+	if sub.qos > 0 && !counted && !c.reserve(s, sub.filter) {
+		sub.qos = 0
+	}
+	var id uint16
+	if f != nil {
+		if f.alias = sub.alias; sub.alias.kind == mqttsn.Normal {
+			c.markRegistered(f)
+		}
+		if sub.alias.kind != mqttsn.Short {
+			id = f.wireID().id
+		}
+	}
+	c.subAck(sub, id, mqttsn.Accepted)
+	s.forgetRefusals(sub.filter)
+	if donor != nil {
+		c.handOver(donor, sub)
+	}
+	if existing != nil {
+		c.unsubscribe(existing)
+	}
+	s.subscriptions[sub.filter] = sub
+	c.subscriptions.add(sub)
+	c.subscriptionChanged(sub)
+	c.pump(s)
+}
+
+func (c *core) subAck(sub *subscription, id uint16, code mqttsn.ReturnCode) {
+	answer := mqttsn.Packet{Type: mqttsn.SubAck, TopicID: id, MessageID: sub.messageID, Code: code}
+	if code == mqttsn.Accepted {
+		answer.QoS = sub.qos
+	}
+	c.reply(sub.session, answer)
+}
+
+func (c *core) onUnsubscribe(s *session, p *mqttsn.Packet) {
+	if filter, _ := c.filterOf(p); filter == check.Topic {
+		c.closeLedger(s)
+	} else {
+		if waiting := s.requested[filter]; waiting != nil {
+			waiting.cancel()
+			s.forgetRequest(filter)
+		}
+		if sub := s.subscriptions[filter]; sub != nil {
+			c.unsubscribe(sub)
+		}
+	}
+	c.reply(s, mqttsn.Packet{Type: mqttsn.UnsubAck, MessageID: p.MessageID})
+}
+
+func (c *core) unsubscribe(sub *subscription) {
+	sub.cancel()
+	delete(sub.session.subscriptions, sub.filter)
+	c.subscriptions.remove(sub)
+	c.subscriptionChanged(sub)
+}
+
+func (c *core) subscriptionChanged(sub *subscription) {
+	c.reroute(sub.filter)
+	c.listing.touch(sub.session)
+	c.changed = true
+}
+
+func (c *core) cancelRequests(s *session) {
+	for _, sub := range s.requested {
+		sub.cancel()
+	}
+	s.requested = nil
+}
+
+func (s *session) forgetRequest(filter string) {
+	if delete(s.requested, filter); len(s.requested) == 0 {
+		s.requested = nil
+	}
+}

@@ -1,0 +1,193 @@
+package gateway
+
+import (
+	"bytes"
+	"hash/maphash"
+	"slices"
+	"time"
+
+	"github.com/priodex/priodex/internal/check"
+	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/mqttsn"
+	"github.com/priodex/priodex/mqttsn/internal/upstream"
+)
+
+const (
+	maxReceipts = 1024
+	// unreleasedAge is how long a QoS 2 receipt waits for its PUBREL once the table is full.
+	unreleasedAge = 10 * time.Minute
+)
+
+// receipt follows one QoS 1 or 2 PUBLISH from a client.
+type receipt struct {
+	// digest tells a copy from a new event that reuses the message id.
+	digest    uint64
+	at        time.Duration
+	messageID uint16
+	stage     receiptStage
+}
+
+type receiptStage uint8
+
+const (
+	withBroker receiptStage = iota
+	unreleased
+	released
+)
+
+var digestSeed = maphash.MakeSeed()
+
+func (c *core) onRegister(s *session, p *mqttsn.Packet) {
+	answer := mqttsn.Packet{Type: mqttsn.RegAck, MessageID: p.MessageID}
+	answer.TopicID, answer.Code = c.pin(s, p.Topic)
+	c.reply(s, answer)
+	c.pump(s)
+}
+
+// pin gives a client a topic id that lasts as long as its session.
+func (c *core) pin(s *session, name string) (uint16, mqttsn.ReturnCode) {
+	if topic.CheckName(name) != nil {
+		c.discard(invalidTopic)
+		return 0, mqttsn.NotSupported
+	}
+	f := s.feeds[c.topics.byName[name]]
+	if f != nil && f.pinned {
+		return f.id, mqttsn.Accepted
+	}
+	if s.registered >= c.config.Limits.Subscriptions {
+		c.discard(subscriptionLimit)
+		return 0, mqttsn.Congestion
+	}
+	if f = c.feedOf(s, c.topicNamed(name)); f == nil {
+		return 0, mqttsn.Congestion
+	}
+	// The feed stays unregistered for events: the REGACK may be lost, and some
+	// clients keep the ids that they publish with apart from those that they receive.
+	f.pinned = true
+	s.registered++
+	return f.id, mqttsn.Accepted
+}
+
+// nameOf resolves a packet's topic id. The session may be nil.
+func (c *core) nameOf(s *session, p *mqttsn.Packet) (name string, ok bool) {
+	switch {
+	case p.TopicKind == mqttsn.Predefined:
+		name, ok = c.config.Predefined[p.TopicID]
+	case p.TopicKind == mqttsn.Short:
+		name = mqttsn.ShortName(p.TopicID)
+		ok = topic.CheckName(name) == nil
+	case s != nil && s.feedsByID[p.TopicID] != nil:
+		t := s.feedsByID[p.TopicID].topic
+		name, ok, t.usedAt = t.name, true, c.now
+	}
+	return name, ok
+}
+
+// onPublish passes a client's event to the broker. The session is nil only at QoS -1.
+func (c *core) onPublish(s *session, p *mqttsn.Packet) {
+	ack := mqttsn.Packet{Type: mqttsn.PubAck, TopicID: p.TopicID, MessageID: p.MessageID}
+	reject := func(why reason, code mqttsn.ReturnCode) {
+		if c.discard(why); p.QoS >= 0 {
+			ack.Code = code
+			c.reply(s, ack)
+		}
+	}
+	name, ok := c.nameOf(s, p)
+	switch {
+	case !ok:
+		reject(invalidTopic, mqttsn.InvalidTopicID)
+		return
+	case name == check.Topic:
+		c.onCheck(s, p.Data)
+		return
+	case len(p.Data) > c.config.Limits.Payload:
+		reject(tooLarge, mqttsn.NotSupported)
+		return
+	}
+	e := upstream.Event{Topic: name, Payload: bytes.Clone(p.Data), QoS: byte(max(p.QoS, 0)), Retained: p.Retain}
+	if p.QoS <= 0 {
+		if c.broker.publish(e, c.countFailure) != nil {
+			c.discard(brokerUnavailable)
+		}
+		return
+	}
+	r := receipt{messageID: p.MessageID, digest: maphash.Bytes(digestSeed, p.Data) ^ maphash.Comparable(digestSeed, name), at: c.now}
+	switch {
+	case c.isCopy(s, r):
+		c.discard(duplicate)
+	case !c.roomForReceipt(s):
+		reject(flooding, mqttsn.Congestion)
+	case c.forward(s, e, r, ack) != nil:
+		reject(brokerUnavailable, mqttsn.Congestion)
+	}
+}
+
+func (c *core) countFailure(err error) {
+	if err != nil {
+		c.discard(brokerUnavailable)
+	}
+}
+
+// forward publishes an event, and acknowledges it only once the broker has.
+func (c *core) forward(s *session, e upstream.Event, r receipt, ack mqttsn.Packet) error {
+	err := c.broker.publish(e, func(err error) {
+		i := s.findReceipt(r)
+		if err == nil && e.QoS == 2 {
+			s.receipts[i].stage, ack.Type = unreleased, mqttsn.PubRec
+		} else {
+			s.receipts = slices.Delete(s.receipts, i, i+1)
+		}
+		if err != nil {
+			c.discard(brokerUnavailable)
+			ack.Code = mqttsn.Congestion
+		}
+		c.reply(s, ack)
+	})
+	if err == nil {
+		s.receipts = append(s.receipts, r)
+	}
+	return err
+}
+
+func (s *session) findReceipt(r receipt) int {
+	return slices.IndexFunc(s.receipts, func(other receipt) bool {
+		return other.messageID == r.messageID && other.digest == r.digest
+	})
+}
+
+// isCopy recognizes a PUBLISH that the gateway has already taken.
+func (c *core) isCopy(s *session, r receipt) bool {
+	// A copy can arrive even after the PUBCOMP, and then looks like a new event
+	// with the same id and payload. For a while it gets no answer: if it is new,
+	// the client sends it again, and nothing is lost.
+	s.receipts = slices.DeleteFunc(s.receipts, func(old receipt) bool {
+		return old.stage == released && c.now-old.at > 3*c.duplicateWindow()
+	})
+	i := s.findReceipt(r)
+	if i >= 0 && s.receipts[i].stage == unreleased {
+		c.reply(s, mqttsn.Packet{Type: mqttsn.PubRec, MessageID: r.messageID})
+	}
+	return i >= 0
+}
+
+func (c *core) roomForReceipt(s *session) bool {
+	if len(s.receipts) < maxReceipts {
+		return true
+	}
+	i := slices.IndexFunc(s.receipts, func(old receipt) bool {
+		return old.stage == released || old.stage == unreleased && c.now-old.at > unreleasedAge
+	})
+	if i >= 0 {
+		s.receipts = slices.Delete(s.receipts, i, i+1)
+	}
+	return i >= 0
+}
+
+func (c *core) onPubRel(s *session, p *mqttsn.Packet) {
+	for i := range s.receipts {
+		if r := &s.receipts[i]; r.messageID == p.MessageID && r.stage == unreleased {
+			r.stage, r.at = released, c.now
+		}
+	}
+	c.reply(s, mqttsn.Packet{Type: mqttsn.PubComp, MessageID: p.MessageID})
+}

@@ -1,0 +1,2 @@
+// Package alarm is a timer precise enough to pace packets.
+package alarm
