@@ -38,7 +38,7 @@ func (t *traffic) linkTime(m *meter, w tally) float64 {
 
 // beginBurst reports whether w shows a burst to let through, and notes it if so.
 func (t *traffic) beginBurst(now time.Time, m *meter, w tally) bool {
-	if w.count() < burstEvents || w.rate() < burstRatio*m.figure.Rate || !m.valuable() {
+	if w.rate() < burstRatio*m.figure.Rate || w.count() < burstEvents || m.misfit(w, m.figure.Rate) < proof || !m.valuable() {
 		return false
 	}
 	planned, cost := t.linkTime(m, tally{events: m.figure.Rate, bytes: m.figure.Rate * m.figure.Size}), t.linkTime(m, w)
@@ -46,19 +46,26 @@ func (t *traffic) beginBurst(now time.Time, m *meter, w tally) bool {
 		return false
 	}
 	t.bursts.spend(cost)
-	m.burstEnds = now.Add(burstLimit)
+	m.burstEnds, m.burstTail = now.Add(burstLimit), 0
 	return true
+}
+
+func (t *traffic) countBurst(now time.Time, m *meter, sample tally) {
+	t.bursts.spend(t.linkTime(m, sample))
+	if m.burstEnds.Sub(now) < time.Second {
+		m.burstTail += sample.events
+	}
 }
 
 // followBurst ends a burst that has had its time or its credit.
 func (t *traffic) followBurst(now time.Time, m *meter) {
-	if now.Before(m.burstEnds) && t.bursts.debt <= burstCredit {
-		return
-	}
-	recent := m.windows[1]
-	if now.Sub(m.lastEvent) < time.Second && recent.rate() > 2*m.figure.Rate {
-		m.adopt(recent)
-	} else {
+	switch {
+	case t.bursts.debt > burstCredit:
+		m.adopt(m.windows[1])
+	case now.Before(m.burstEnds):
+	case m.burstTail > 2+2*m.figure.Rate:
+		m.adopt(m.windows[1])
+	default:
 		m.clear()
 	}
 }

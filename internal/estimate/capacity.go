@@ -117,6 +117,9 @@ func (c *capacity) infer(now time.Time, surging bool) {
 	bandwidth, wasOnTrial := c.bandwidth, c.phase == onTrial
 	if r.sent != nil && (!r.disturbed || wasOnTrial) {
 		f, measured := r.finding()
+		if doubt := c.shortfall(f); c.phase == probing && age < 2*shortestRound && doubt > 0.5 && doubt < 1.5 {
+			return // too close to call
+		}
 		c.decide(now, f, measured)
 	}
 	c.round = round{began: now, sent: map[string]*sending{}}
@@ -126,17 +129,23 @@ func (c *capacity) infer(now time.Time, surging bool) {
 	}
 }
 
-func (c *capacity) decide(now time.Time, f finding, measured bool) {
+// shortfall is how much less arrived than the radio's loss explains, in margins of chance.
+func (c *capacity) shortfall(f finding) float64 {
 	expected := 1 - c.loss.explained
-	short := measured && f.share < expected-f.margin
+	return (expected - f.share) / f.margin(expected)
+}
+
+func (c *capacity) decide(now time.Time, f finding, measured bool) {
 	// A saturated link delivers its capacity, less what the radio loses.
-	carried := min(max(f.sent*f.share/expected, leastShare*float64(c.declared.Bandwidth)), c.bandwidth)
+	carried := min(max(f.sent*f.share/(1-c.loss.explained), leastShare*float64(c.declared.Bandwidth)), c.bandwidth)
+	// A link that carried all it is thought to has only met a swell in the traffic.
+	short := measured && c.shortfall(f) > 1 && carried < 0.9*c.bandwidth
 	switch {
 	case c.phase == onTrial:
 		c.giveVerdict(f, measured)
 		c.rest(now)
 	case short && c.phase == probing:
-		c.bandwidth = max(carried, c.bandwidth/c.step*0.9)
+		c.bandwidth = carried
 		c.rest(now)
 	case short && c.phase == suspicious:
 		// The first short round may have begun before the trouble; this one did not.
@@ -147,20 +156,23 @@ func (c *capacity) decide(now time.Time, f finding, measured bool) {
 		c.probe()
 	default:
 		c.phase = steady
-		c.loss.calm(c.round.classes.total())
+		// A queue that is still draining delivers more than is due.
+		if now.After(c.nextProbe.Add(-probeAfter / 2)) {
+			c.loss.calm(c.round.classes.total())
+		}
 	}
 }
 
 // giveVerdict decides whether sending less cured the loss.
 func (c *capacity) giveVerdict(f finding, measured bool) {
-	shortfall := 1 - c.loss.explained - c.symptom.share
+	missing, margin := 1-c.loss.explained-c.symptom.share, f.margin(c.symptom.share)
 	switch {
 	case !measured:
-	case f.share > c.symptom.share+shortfall/2 || f.share > c.symptom.share+f.margin:
+	case f.share > c.symptom.share+min(0.6*missing, 1.2*margin):
 		c.bandwidth = c.trial
 	case !c.symptom.skewed || !f.skewed:
 		c.loss.explain(1 - (f.share+c.symptom.share)/2)
-	case f.sent*f.share > 0.7*c.symptom.sent*c.symptom.share || f.share < c.symptom.share-f.margin:
+	case f.sent*f.share > 0.7*c.symptom.sent*c.symptom.share || f.share < c.symptom.share-margin:
 		// Still a queue's pattern, and not in proportion to the rate: the link is shrinking further.
 		c.bandwidth = c.trial
 	default:

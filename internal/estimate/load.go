@@ -28,6 +28,7 @@ type linkLoad struct {
 	// jitter catches publishers that act in step, and watched is the fading time beside it.
 	jitter  jitter
 	watched float64
+	sampled time.Time
 	surged  time.Time
 }
 
@@ -66,12 +67,17 @@ func (l *linkLoad) seconds(events, bytes float64) float64 {
 }
 
 // gap compares load in one window with the figures, in shares of the link.
-type gap struct{ planned, excess, variance float64 }
+type gap struct {
+	planned, excess, variance float64
+	// brevity sums the planned load over the time for which it was measured.
+	brevity float64
+}
 
 func (g *gap) add(other gap) {
 	g.planned += other.planned
 	g.excess += other.excess
 	g.variance += other.variance
+	g.brevity += other.brevity
 }
 
 func (g gap) beyond(deviations float64) bool {
@@ -92,28 +98,55 @@ func (l *linkLoad) gapOf(m member, window int) gap {
 	squares := max(seen, f.Rate*(packet*packet+deviation*deviation))
 	perByte := m.copies * l.seconds(0, 1)
 	g.variance = perByte * perByte * squares * m.dispersion() / w.span()
+	g.brevity = g.planned / w.span()
 	return g
 }
 
+// sample adds the topics' latest moves to the jitter, and reports whether there were any.
+func (l *linkLoad) sample() bool {
+	since, move, seconds := l.sampled, 0.0, 0.0
+	for _, m := range l.members {
+		if m.sampled.After(since) {
+			move += m.copies * l.seconds(m.jitter.move, m.jitter.move*m.figure.Size)
+			l.sampled, seconds = m.sampled, m.jitter.seconds
+		}
+	}
+	if seconds == 0 {
+		return false
+	}
+	elapsed := newStep(seconds)
+	l.jitter.add(move, elapsed)
+	l.watched = l.watched*elapsed.keep[longest] + seconds
+	return true
+}
+
 // correct changes figures if the link is provably over its budget, or needlessly under it.
-func (l *linkLoad) correct(now time.Time, elapsed step) bool {
+func (l *linkLoad) correct(now time.Time) bool {
+	if !l.sample() {
+		return false
+	}
 	var gaps [windows]gap
 	for _, m := range l.members {
 		for i := range gaps {
 			gaps[i].add(l.gapOf(m, i))
 		}
 	}
-	l.jitter.add(gaps[0].excess, elapsed)
-	l.watched = l.watched*elapsed.keep[longest] + elapsed.seconds
 	room := max(0, 1-l.plan.Headroom-l.plan.Load) + max(0.01, l.plan.Headroom/4)
 	shedding := l.plan.OfferedLoad > l.plan.Load+1e-9
 	if recent := gaps[1]; l.plan.Load+recent.excess > 1 && recent.beyond(3) {
 		l.surged = now
 	}
-	for i, g := range gaps {
-		g.variance = max(g.variance, l.jitter.energy/l.watched/min(2*horizons[i], l.watched))
+	for i := range gaps {
+		g := &gaps[i]
+		if g.planned > 0 {
+			g.variance = max(g.variance, l.jitter.energy/l.watched*g.brevity/g.planned)
+		}
 		if (g.excess > room || shedding && i >= firstSlow && g.excess < -waste) && g.beyond(linkProof) {
-			return l.apportion(i, g.excess)
+			// A long window proves a change, but dilutes it with the time before.
+			for i > 1 && gaps[i-1].excess/gaps[i].excess > 1 && gaps[i-1].beyond(3) {
+				i--
+			}
+			return l.apportion(i, gaps[i].excess)
 		}
 	}
 	return false

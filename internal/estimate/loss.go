@@ -18,9 +18,9 @@ const (
 type lossEstimate struct {
 	declared, figure float64
 	// explained is the loss that inference does not take for congestion. Only a
-	// trial raises it, or a slowly narrowing link would pass for a noisy one.
-	explained float64
-	calmly    delivery
+	// trial lifts its ceiling, or a slowly narrowing link would pass for a noisy one.
+	explained, ceiling float64
+	calmly             delivery
 
 	// gaps pools what active subscribers found missing, which is exact.
 	gaps   byClass
@@ -28,7 +28,7 @@ type lossEstimate struct {
 }
 
 func newLossEstimate(declared float64) lossEstimate {
-	return lossEstimate{declared: declared, figure: declared, explained: declared}
+	return lossEstimate{declared: declared, figure: declared, explained: declared, ceiling: declared}
 }
 
 func (l *lossEstimate) set(loss float64) {
@@ -41,18 +41,21 @@ func (l *lossEstimate) set(loss float64) {
 // explain records a loss that sending less did not cure.
 func (l *lossEstimate) explain(loss float64) {
 	l.set(loss)
-	l.explained, l.calmly = l.figure, delivery{}
+	l.explained, l.ceiling, l.calmly = l.figure, l.figure+0.08, delivery{}
 }
 
-// calm takes a round without trouble, and notices when the radio has improved.
+// calm takes a round without trouble. Many of them measure the loss better
+// than the trial did, and show when the radio has improved.
 func (l *lossEstimate) calm(d delivery) {
 	l.calmly.add(d)
-	if l.calmly.due < 400 {
+	if l.explained == 0 || l.calmly.due < 1000 {
 		return
 	}
-	if loss := 1 - l.calmly.share(); l.explained > 0 && loss < l.explained-lossTolerance-1.5/math.Sqrt(l.calmly.due) {
-		l.explain(loss)
-	} else if l.calmly.due > 4000 {
+	loss := min(1-l.calmly.share(), l.ceiling)
+	if math.Abs(loss-l.explained) > max(lossTolerance/2, 3*math.Sqrt(l.explained*(1-l.explained)/l.calmly.due)) {
+		l.set(loss)
+		l.explained, l.calmly = l.figure, delivery{}
+	} else if l.calmly.due > 5000 {
 		l.calmly = delivery{}
 	}
 }

@@ -39,6 +39,7 @@ type meter struct {
 	nextLook float64
 
 	jitter jitter
+	latest float64 // the last sample's rate
 	// events is a fading count to set beside the jitter.
 	events float64
 
@@ -49,6 +50,8 @@ type meter struct {
 	streams []*stream
 	// burstEnds is set while a burst is being let through unplanned.
 	burstEnds time.Time
+	// burstTail counts the events of its last second.
+	burstTail float64
 }
 
 // trusts reports whether a gateway's sample is the one to count.
@@ -64,7 +67,8 @@ func (m *meter) add(now time.Time, sample tally, elapsed step) {
 		m.windows[i].add(sample, elapsed.keep[i])
 	}
 	m.age += sample.seconds
-	m.jitter.add(sample.rate(), elapsed)
+	m.jitter.add(sample.rate()-m.latest, elapsed)
+	m.latest = sample.rate()
 	m.events = m.events*elapsed.keep[longest] + sample.events
 	m.sampled = now
 	if sample.events > 0 {
@@ -149,23 +153,37 @@ func (m *meter) young() bool { return m.basis < settled }
 // refine improves a young figure each time the measuring time has doubled.
 func (m *meter) refine() {
 	w := m.windows[longest]
-	if !m.young() || m.age < m.nextLook || !w.usable() {
+	awoke := m.figure.Rate == quietRate && w.events > 0 && m.recurs()
+	if !m.young() || m.age < m.nextLook && !awoke || !w.usable() {
 		return
 	}
 	m.fit(w)
 	m.basis, m.nextLook = w.span(), min(2*m.age, max(1.1*settled, 1.1*m.age))
 }
 
+// recurs reports whether the topic has lately had more than one event.
+func (m *meter) recurs() bool { return m.events > 1 }
+
+// rateIn estimates the rate from a window. A lone event says only that the
+// topic exists. Otherwise one is added to the count, because a plan favours
+// the topics that happen to be underestimated, and would overload the link.
+func (m *meter) rateIn(w tally) float64 {
+	if !m.recurs() {
+		return quietRate
+	}
+	return max(quietRate, (w.count()+1)/max(w.span(), horizons[0]))
+}
+
 // fit moves the parts of the figure that w shows to be off. Where w cannot
 // tell them from what was declared, the declared values return.
 func (m *meter) fit(w tally) {
 	off := m.misfit(w, m.figure.Rate)
-	rate := max(w.rate(), quietRate)
+	rate := m.rateIn(w)
 	switch d := m.declared; {
 	case d != nil && (off > proof/2 && m.misfit(w, d.Rate) < 2 || m.age >= settled && !differs(rate, d.Rate, 0.02)):
 		m.figure.Rate = d.Rate
 	case d != nil && m.figure.Rate == d.Rate && (off < 4 || !differs(rate, d.Rate, 0.02)):
-	case off > 0.5 && max(w.count(), m.figure.Rate*w.span()) >= 3 && differs(rate, m.figure.Rate, 0.02):
+	case (off*m.dispersion() > 0.5 || m.age < settled/2) && differs(rate, m.figure.Rate, 0.02):
 		m.figure.Rate = rate
 	}
 	if w.count() < 1 {

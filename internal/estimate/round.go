@@ -81,10 +81,16 @@ func (r *round) countSent(gateway string, bytes []float64, seconds float64) {
 type finding struct {
 	// sent is in bit/s, and share is the part of it that arrived.
 	sent, share float64
-	// margin is the shortfall that chance could explain.
-	margin float64
+	// events is the size of the sample.
+	events float64
 	// skewed says that the lower classes lost more, as in a priority queue that overflows.
 	skewed bool
+}
+
+// margin is the shortfall from an expected share that chance could explain:
+// events in flight at the round's edges, and the luck of the radio.
+func (f finding) margin(expected float64) float64 {
+	return 0.03 + (0.7+3*math.Sqrt(max(0, expected*(1-expected))))/math.Sqrt(f.events)
 }
 
 // finding takes the reporters as a sample of each class, and weighs the
@@ -94,7 +100,7 @@ func (r *round) finding() (finding, bool) {
 	if total.due < 10 {
 		return finding{}, false
 	}
-	f := finding{margin: 0.03 + 1.5/math.Sqrt(total.due)}
+	f := finding{events: total.due}
 	for _, s := range r.sent {
 		for class, bytes := range s.bytes {
 			sample := total

@@ -75,18 +75,17 @@ func deviance(count, expected float64) float64 {
 // jitter measures how much a rate jumps about between samples. It counts only
 // moves that are reversed at once, so a lasting step adds nothing to it.
 type jitter struct {
-	rate, move, seconds float64 // of the previous sample
+	move, seconds float64 // of the previous sample
 	// energy is a fading sum of squared excursions of the count: Poisson
 	// traffic gives a little under one for each event.
 	energy float64
 }
 
-func (j *jitter) add(rate float64, elapsed step) {
-	move := rate - j.rate
+func (j *jitter) add(move float64, elapsed step) {
 	j.energy *= elapsed.keep[longest]
 	if move*j.move < 0 {
 		excursion := min(math.Abs(move), math.Abs(j.move)) * j.seconds
 		j.energy += excursion * excursion
 	}
-	j.rate, j.move, j.seconds = rate, move, elapsed.seconds
+	j.move, j.seconds = move, elapsed.seconds
 }

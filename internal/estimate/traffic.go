@@ -79,14 +79,13 @@ func (t *traffic) count(now time.Time, gateway, name string, sample tally, elaps
 		s.events, s.counted = s.events+sample.events, now
 	}
 	if !m.burstEnds.IsZero() {
-		t.bursts.spend(t.linkTime(m, sample))
+		t.countBurst(now, m, sample)
 	}
 }
 
 func (t *traffic) update(now time.Time) bool {
-	elapsed := now.Sub(t.updated).Seconds()
+	t.bursts.refill(now.Sub(t.updated).Seconds())
 	t.updated = now
-	t.bursts.refill(elapsed)
 	changed := len(t.arrivals) > 0
 	for name, m := range t.meters {
 		before := m.figure
@@ -107,10 +106,8 @@ func (t *traffic) update(now time.Time) bool {
 		t.meters[name] = m
 	}
 	clear(t.arrivals)
-	if elapsed > 0 {
-		for _, load := range t.loads {
-			changed = load.correct(now, newStep(elapsed)) || changed
-		}
+	for _, load := range t.loads {
+		changed = load.correct(now) || changed
 	}
 	if t.undeclared() >= MaxTopics {
 		t.dropLightest(MaxTopics / 20)
@@ -126,12 +123,11 @@ func (t *traffic) update(now time.Time) bool {
 func (t *traffic) introduce(now time.Time, m *meter) {
 	w := m.windows[longest]
 	m.figure.Size, m.figure.SizeCV = w.size(), w.sizeCV()
-	// The first event only starts the clock, so a lone alarm counts as quiet.
 	m.basis = max(w.span(), horizons[0])
 	if t.beginBurst(now, m, w) {
 		return
 	}
-	m.figure.Rate = max(quietRate, (w.count()-1)/m.basis)
+	m.figure.Rate = m.rateIn(w)
 	m.restart(min(m.basis, 1))
 }
 
