@@ -1,0 +1,67 @@
+// Shows the gateways, with what they discard, and the switches.
+
+import { byId, html, render, showState } from './dom.js';
+import { count, counted, figure, sentence } from './format.js';
+
+// Discard rates are taken over this long.
+const windowMs = 10_000;
+
+// The gateways' counters at each recent sample, oldest first.
+let recent = [];
+
+export function showHealth(status, reconnected) {
+  const time = Date.parse(status.links[0]?.measured?.time);
+  recent = reconnected ? [] : recent.filter((sample) => sample.time >= time - windowMs && sample.time < time);
+  const gateways = status.gateways ?? [];
+  recent.push({ time, gateways });
+
+  const openFlow = status.mode === 'openflow';
+  render(byId('mode'), openFlow ? 'Enforced by OpenFlow switches' : 'Enforced at the gateway');
+  render(byId('health'),
+    gateways.length > 0 ? gateways.map(gateway) : html('p', { class: 'empty' }, 'No gateway has reported yet.'),
+    status.switches.map(openFlowSwitch),
+    openFlow && status.switches.length === 0 && html('p', { class: 'empty' }, 'No switch has connected yet.'));
+}
+
+function device(kind, name, state, facts, ...more) {
+  return html('article', {},
+    html('header', {}, html('h3', {}, `${kind} `, html('bdi', { class: 'name' }, name)), showState(html('span', {}), ...state)),
+    html('p', { class: 'quiet' }, facts.filter(Boolean).join(' · ')),
+    more);
+}
+
+function gateway(g) {
+  let state = ['good', 'Connected'];
+  if (!g.broker_connected) state = ['bad', 'No broker'];
+  if (!g.connected) state = ['bad', 'Not reporting'];
+  return device('Gateway', g.name, state, [g.address, counted(g.clients, 'client')], discards(g));
+}
+
+function discards(g) {
+  const totals = Object.entries(g.discards ?? {}).filter(([, total]) => total > 0);
+  if (totals.length === 0) return html('p', { class: 'quiet' }, 'Nothing discarded');
+  const before = recent[0].gateways.find(({ name }) => name === g.name);
+  const seconds = (recent.at(-1).time - recent[0].time) / 1000;
+  const rate = (reason, total) => {
+    const growth = total - (before?.discards?.[reason] ?? 0); // below 0 after a restart
+    return before && seconds > 0 && growth >= 0 ? figure(growth / seconds) : '–';
+  };
+  return html('table', {},
+    html('thead', {}, html('tr', {},
+      html('th', { scope: 'col' }, 'Discarded'),
+      ['Per second', 'Total'].map((title) => html('th', { scope: 'col', class: 'number' }, title)))),
+    html('tbody', {}, totals.map(([reason, total]) => html('tr', {},
+      html('th', { scope: 'row' }, sentence(reason.replaceAll('_', ' '))),
+      html('td', { class: 'number' }, rate(reason, total)),
+      html('td', { class: 'number' }, count(total))))));
+}
+
+function openFlowSwitch(s) {
+  let state = s.in_sync ? ['good', 'In sync'] : ['warn', 'Catching up'];
+  if (s.error) state = ['bad', 'Failing'];
+  if (!s.connected) state = ['bad', 'Disconnected'];
+  const facts = s.connected ? [s.address, s.description, counted(s.rules, 'rule'), !s.atomic && 'changes are not atomic'] : [];
+  return device('Switch', s.dpid, state,
+    [...facts, s.repairs > 0 && counted(s.repairs, 'repair'), s.errors > 0 && counted(s.errors, 'error')],
+    s.error && html('p', { class: 'notice bad' }, sentence(s.error)));
+}
