@@ -110,6 +110,6 @@ type Options struct {
 	// Levels, when above 0, rounds each kept share to a multiple of 1/Levels,
 	// within the link's budget. Tickets have 63 levels.
 	Levels int
-	// Seed drives the random priority policy.
+	// Seed drives the random priority policy and the simulator.
 	Seed uint64
 }

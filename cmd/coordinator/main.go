@@ -4,10 +4,15 @@ package main
 import "github.com/priodex/priodex/internal/cli"
 
 type commands struct {
-	Check   checkCommand   `cmd:"" help:"Validate a file with the service's own parser."`
-	Backup  backupCommand  `cmd:"" help:"Save the state of a folder, of etcd or of a running coordinator."`
-	Restore restoreCommand `cmd:"" help:"Load a backup into a folder or into etcd."`
-	Queues  queuesCommand  `cmd:"" help:"Set up, show or remove the priority queues of a narrow interface."`
+	Plan     planCommand     `cmd:"" help:"Plan a file offline, and predict what each subscription gets."`
+	Simulate simulateCommand `cmd:"" help:"Plan a file, then measure the plan in the simulator."`
+	Compare  compareCommand  `cmd:"" help:"Show every policy side by side, as a table, CSV and plots."`
+	Workload workloadCommand `cmd:"" help:"Print a scenario drawn as in Table 2 of the PrioDeX paper."`
+	Figures  figuresCommand  `cmd:"" help:"Redraw Figures 6 to 9 of the PrioDeX paper from fresh runs."`
+	Check    checkCommand    `cmd:"" help:"Validate a file with the service's own parser."`
+	Backup   backupCommand   `cmd:"" help:"Save the state of a folder, of etcd or of a running coordinator."`
+	Restore  restoreCommand  `cmd:"" help:"Load a backup into a folder or into etcd."`
+	Queues   queuesCommand   `cmd:"" help:"Set up, show or remove the priority queues of a narrow interface."`
 }
 
 func main() {
