@@ -98,7 +98,8 @@ func (c *core) applyLinks() {
 	for _, given := range c.compiled.links {
 		var l *link
 		if i := slices.IndexFunc(former, func(l *link) bool { return l.Name == given.Name }); i >= 0 {
-			l, former = former[i], swapRemove(former, i)
+			l = former[i]
+			former = swapRemove(former, i)
 		} else {
 			l = &link{recovery: c.checks.NewLink()}
 			l.pacer = &pacer{link: l}
