@@ -16,6 +16,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -42,6 +43,12 @@ var (
 type folder struct {
 	path string
 	db   *bbolt.DB
+	// opened is the file that db has open.
+	opened fs.FileInfo
+
+	mu sync.Mutex
+	// broken is set once bbolt has panicked. It may then hold its own locks for ever.
+	broken error
 }
 
 // Open verifies the store in dir and locks it, making an empty one if there is none.
@@ -55,7 +62,10 @@ func Open(dir string) (Store, error) {
 	if _, err := Read(dir); err != nil {
 		return nil, err
 	}
-	err := survive(func() (err error) {
+	err := f.survive(func() (err error) {
+		if f.opened, err = os.Stat(f.path); err != nil {
+			return err
+		}
 		f.db, err = bbolt.Open(f.path, 0o600, &bbolt.Options{Timeout: lockWait, FreelistType: bbolt.FreelistMapType})
 		return err
 	})
@@ -68,7 +78,7 @@ func Open(dir string) (Store, error) {
 // Read verifies the store in dir and returns its records. It writes nothing.
 func Read(dir string) (records map[string][]byte, err error) {
 	f := &folder{path: filepath.Join(dir, fileName)}
-	err = survive(func() error {
+	err = f.survive(func() error {
 		if info, err := os.Stat(f.path); err != nil {
 			return err
 		} else if info.Size() == 0 {
@@ -143,7 +153,7 @@ func syncDir(dir string) error {
 }
 
 func (f *folder) Load(context.Context) (records map[string][]byte, err error) {
-	err = survive(func() error {
+	err = f.survive(func() error {
 		records, err = f.records()
 		return err
 	})
@@ -180,7 +190,11 @@ func (f *folder) Commit(ctx context.Context, changes []Change) error {
 	if err := ctx.Err(); err != nil || len(changes) == 0 {
 		return err
 	}
-	return f.explain(survive(func() error {
+	return f.explain(f.survive(func() error {
+		// A write to a file that has lost its name would succeed, and be gone at the next start.
+		if now, err := os.Stat(f.path); err != nil || !os.SameFile(now, f.opened) {
+			return errors.New("the file was removed or replaced while in use; take a backup through the API, and restore it")
+		}
 		return f.db.Update(func(tx *bbolt.Tx) error { return apply(tx, changes) })
 	}))
 }
@@ -212,7 +226,7 @@ func apply(tx *bbolt.Tx, changes []Change) error {
 	return tx.Bucket(metaBucket).Put(digestKey, binary.BigEndian.AppendUint64(nil, digest))
 }
 
-func (f *folder) Close() error { return f.explain(f.db.Close()) }
+func (f *folder) Close() error { return f.explain(f.survive(f.db.Close)) }
 
 func openBuckets(tx *bbolt.Tx) (records *bbolt.Bucket, digest uint64, err error) {
 	meta := tx.Bucket(metaBucket)
@@ -236,11 +250,17 @@ func checksum(key, value []byte) uint64 {
 }
 
 // survive turns bbolt's panics, and faults in its memory map, into errors.
-func survive(use func() error) (err error) {
+func (f *folder) survive(use func() error) (err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.broken != nil {
+		return f.broken
+	}
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if cause := recover(); cause != nil {
-			err = damaged("%.200v", cause)
+			f.broken = damaged("%.200v", cause)
+			err = f.broken
 		}
 	}()
 	return use()
