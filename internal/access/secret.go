@@ -69,7 +69,7 @@ func resolve(dir, path string) string {
 	return filepath.Join(dir, path)
 }
 
-// URL is an address that may hold credentials, and prints without them.
+// URL is an address that may hold credentials, before its host or in its query, and prints without them.
 type URL string
 
 // Reveal returns the whole URL.
@@ -77,16 +77,23 @@ func (u URL) Reveal() string { return string(u) }
 
 // String does not parse the URL: a malformed one is the likeliest to be printed.
 func (u URL) String() string {
-	text := string(u)
-	at := strings.LastIndex(text, "@")
-	if at < 0 {
-		return text
+	scheme, rest, found := strings.Cut(string(u), "://")
+	if found && !strings.ContainsAny(scheme, ":@?") {
+		scheme += "://"
+	} else {
+		scheme, rest = "", string(u)
 	}
-	scheme, _, found := strings.Cut(text[:at], "://")
-	if !found || strings.Contains(scheme, ":") {
-		return hidden + text[at:]
+	at, query := strings.LastIndex(rest, "@"), strings.Index(rest, "?")
+	switch {
+	case query >= 0 && query < at:
+		return scheme + hidden
+	case query >= 0:
+		rest = rest[:query+1] + hidden
 	}
-	return scheme + "://" + hidden + text[at:]
+	if at >= 0 {
+		rest = hidden + rest[at:]
+	}
+	return scheme + rest
 }
 
 // GoString hides the credentials from %#v.
