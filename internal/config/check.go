@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"net"
 	"net/url"
 	"slices"
 	"strings"
@@ -121,6 +122,9 @@ func (f *File) checkEtcd(found *problems) {
 	}
 	if advertise := f.Etcd.Advertise; advertise != "" && (!isHTTP(advertise) || strings.Contains(advertise, "@")) {
 		found.add("etcd.advertise", "must be a URL such as http://10.0.0.1:8080, with no path or credentials")
+	}
+	if host, ok := hostport.Host(f.Listen.HTTP); ok && len(f.Etcd.Endpoints) > 0 && f.Etcd.Advertise == "" && (host == "" || net.ParseIP(host).IsUnspecified()) {
+		found.add("etcd.advertise", "is required when the API listens on every address, so that the other coordinators can reach it")
 	}
 	if (f.Etcd.Username == "") != (f.Etcd.Password.Reveal() == "") {
 		found.add("etcd", "username and password must be given together")

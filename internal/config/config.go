@@ -53,6 +53,8 @@ type Broker struct {
 	Username string        `json:"username,omitempty"`
 	Password access.Secret `json:"password,omitzero"`
 	TLS      access.TLS    `json:"tls,omitzero"`
+	// ClientID, if set, has the broker keep QoS 1 and 2 events while the connection is down.
+	ClientID string `json:"client_id,omitempty"`
 }
 
 // Etcd names the cluster that holds the state. With no endpoints, a folder holds it.

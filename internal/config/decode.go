@@ -22,6 +22,9 @@ func DecodeJSON(data []byte, target any) error {
 	if err != nil {
 		return err
 	}
+	if root.kind == null {
+		return problemAt(0, "", "the document is only null")
+	}
 	return new(decoder).decode(root, target)
 }
 
