@@ -24,6 +24,8 @@ const (
 // ErrDeposed means that the term is over.
 var ErrDeposed = errors.New("this coordinator is no longer the leader")
 
+var errDisplaced = errors.New("etcd no longer names it as the leader")
+
 // Term is one spell of leadership, and the [store.Store] for as long as it
 // lasts. etcd itself refuses its writes once the leader's key has gone.
 type Term struct {
@@ -87,7 +89,7 @@ func (t *Term) renew(lease clientv3.LeaseID, granted time.Time) {
 		if response, err := t.etcd.txn(t.alive, quickCall, []clientv3.Cmp{t.stillLeads()}, nil, nil); err == nil && response.Succeeded {
 			silence.Reset(giveUp - time.Since(asked))
 		} else if err == nil {
-			t.end(errors.New("its key has gone"))
+			t.end(errDisplaced)
 		}
 	}
 }
@@ -188,7 +190,7 @@ func (t *Term) write(ctx context.Context, operations []clientv3.Op) (untouched b
 		return attempts == 1 && isRefusal(err) && t.lastCommitIsNot(ctx, next), err
 	}
 	if !response.Succeeded && string(found(response, 0).Value) != next {
-		return false, errors.New("another term has begun")
+		return false, errDisplaced
 	}
 	t.commits++
 	return false, nil
