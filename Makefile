@@ -1,0 +1,82 @@
+LINT_VERSION := 2.15.0
+# A golangci-lint of that version is used where it is found, and built into bin/ otherwise.
+LINT := $(or $(shell for lint in golangci-lint "$$(go env GOPATH)/bin/golangci-lint"; do \
+	"$$lint" version 2>/dev/null | grep -qwF $(LINT_VERSION) && command -v "$$lint" && break; done), \
+	bin/tools/$(LINT_VERSION)/golangci-lint)
+
+# These tests depend on real time, so they have the machine to themselves.
+SYSTEM = ./e2e/... ./mininet/...
+UNIT = $(filter-out $(shell go list $(SYSTEM)),$(shell go list ./...))
+
+# Debian keeps Open vSwitch and nft in sbin, and the tests use Debian's Python.
+export PATH := $(PATH):/usr/sbin:/sbin
+PYTHON := /usr/bin/python3
+
+# Network namespaces need root. Only the test programs get it.
+AS_ROOT = $(if $(filter 0,$(shell id -u)),,-exec 'sudo -E env "PATH=$(PATH)" "HOME=$(HOME)"')
+GO_TEST = PRIODEX_REQUIRE=1 go test $(AS_ROOT) -count=1 -vet=off -timeout=$(TIMEOUT)
+TIMEOUT = 10m
+
+BENCH = .
+FUZZTIME = 20s
+
+# A tag such as v1.2.0 names the release. Before the first, the last commit does.
+VERSION ?= $(or $(shell git describe --tags --match 'v[0-9]*' 2>/dev/null | cut -c2- | tr - +), \
+	$(shell TZ=UTC git log -1 --date=format-local:%Y%m%d%H%M --format=0.0.0+%cd.%h 2>/dev/null),0.0.0)
+
+.PHONY: build test test-long test-unit test-system prepare packages warm lint bench fuzz dist dist-other clean
+
+build:
+	go build -o bin/ ./cmd/...
+
+test: prepare
+	$(MAKE) -j1 lint test-unit test-system
+
+test-long: prepare
+	PRIODEX_LONG=1 $(MAKE) -j1 TIMEOUT=2h test-unit test-system
+
+test-unit:
+	$(GO_TEST) -race $(UNIT)
+
+test-system: build
+	$(GO_TEST) -p 1 $(SYSTEM)
+
+# Debian's packages download while Go compiles.
+prepare:
+	@[ "$$(id -u)" = 0 ] || sudo true
+	$(MAKE) -j3 packages warm $(LINT)
+
+packages:
+	.ci/install-packages
+
+warm: build
+	go build -race ./...
+
+bin/tools/%/golangci-lint:
+	GOBIN="$(CURDIR)/$(@D)" go install -ldflags='-s -w' github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$*
+
+lint: $(LINT)
+	go vet ./...
+	$(LINT) run --allow-parallel-runners
+	cd mininet && $(PYTHON) -m flake8 . experiment && $(PYTHON) -m mypy
+
+bench: packages build
+	PRIODEX_REQUIRE=1 go test $(AS_ROOT) -p 1 -timeout=2h -run '^$$' -bench '$(BENCH)' -benchmem ./...
+
+# go test fuzzes one target at a time.
+fuzz:
+	@set -e; for package in $$(go list ./...); do \
+		for target in $$(go test -list '^Fuzz' $$package | grep '^Fuzz'); do \
+			echo "$$package $$target"; \
+			go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) $$package; \
+		done; \
+	done
+
+dist:
+	packaging/build $(VERSION) dist linux/amd64 linux/arm64
+
+dist-other:
+	packaging/build $(VERSION) dist darwin/amd64 darwin/arm64 windows/amd64
+
+clean:
+	rm -rf bin dist
