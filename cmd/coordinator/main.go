@@ -13,6 +13,7 @@ type commands struct {
 	Backup   backupCommand   `cmd:"" help:"Save the state of a folder, of etcd or of a running coordinator."`
 	Restore  restoreCommand  `cmd:"" help:"Load a backup into a folder or into etcd."`
 	Queues   queuesCommand   `cmd:"" help:"Set up, show or remove the priority queues of a narrow interface."`
+	Recovery recoveryCommand `cmd:"" help:"Measure how subscribers recover lost events."`
 }
 
 func main() {
