@@ -74,7 +74,7 @@ type Etcd struct {
 // for each mistake, with its place in the file, and wraps [plan.FieldError]s.
 func Load(path string, flags ...func(*File)) (*File, error) {
 	if path == "" {
-		return parse("", "", nil, flags)
+		return parse("", "", []byte("{}"), flags)
 	}
 	text, err := textfile.Read(path, maxFileBytes)
 	if err != nil {
@@ -118,8 +118,15 @@ func parse(name, dir string, text []byte, flags []func(*File)) (*File, error) {
 // parseDocument goes by the content, since JSON is read much faster than the
 // YAML that it also is. A file named .json must be JSON.
 func parseDocument(name string, text []byte) (*node, error) {
+	start := bytes.TrimSpace(text)
+	if len(start) == 0 { // more likely a failed save than a wish for no links and no tokens
+		return nil, problemAt(0, "", "the file is empty; write {} for the defaults")
+	}
+	if bytes.HasPrefix(start, []byte("```")) {
+		return nil, problemAt(0, "", "the file starts with a Markdown fence; remove the lines of ```")
+	}
 	mustBeJSON := strings.EqualFold(filepath.Ext(name), ".json")
-	if !mustBeJSON && !bytes.HasPrefix(bytes.TrimSpace(text), []byte("{")) {
+	if !mustBeJSON && !bytes.HasPrefix(start, []byte("{")) {
 		return parseYAML(text)
 	}
 	root, err := parseJSON(text)

@@ -52,6 +52,9 @@ func TestMistakesAreNamedAndPlaced(t *testing.T) {
 	for text, want := range map[string]string{
 		radio + "    headrom: 0.1":                      `site.yaml:4: links[0].headrom: unknown key; did you mean "headroom"?`,
 		"policy: {algorithm: greedy}":                   "the keys here are flows, priority, drop",
+		" \n":                                           "the file is empty",
+		"```yaml\n" + radio:                             "Markdown fence",
+		"links:\n- name:\u00a0a\n  loss: 0":             "site.yaml:2: this line has a no-break space",
 		"Links: []":                                     `did you mean "links"?`,
 		radio + "    name: again":                       "site.yaml:4: links[0].name: the key is given twice, first on line 2",
 		radio + "    loss: 1.5":                         "site.yaml:4: links[0].loss: must be",

@@ -13,11 +13,20 @@ import (
 	"sync"
 )
 
+// A body of tiny values takes a hundred times its size while it is decoded, so large ones take turns.
+const largeBody = 16 << 10
+
+var largeBodies sync.Mutex
+
 // DecodeJSON decodes a request's body into the value that target points to, as
 // strictly as the configuration file. The error joins a plan.FieldError for
 // each mistake. Keys that are left out keep their values and null resets one.
 // Nothing is written through the target's old pointers, slices or maps.
 func DecodeJSON(data []byte, target any) error {
+	if len(data) > largeBody {
+		largeBodies.Lock()
+		defer largeBodies.Unlock()
+	}
 	root, err := parseJSON(bytes.TrimPrefix(data, []byte("\ufeff")))
 	if err != nil {
 		return err

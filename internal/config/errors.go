@@ -100,8 +100,8 @@ func FieldErrors(err error) []*plan.FieldError {
 // unknownKey returns what may be shown of a key, and what to say of it.
 func unknownKey(key string, known []string) (shown, problem string) {
 	// What follows may be a secret, as in {token:abc}.
-	if end := strings.IndexAny(key, ":= "); end > 0 && slices.Contains(known, key[:end]) {
-		return key[:end], "a key needs a colon and a space before its value"
+	if end := strings.IndexAny(key, ":= \u00a0"); end > 0 && slices.Contains(known, key[:end]) {
+		return key[:end], "a key needs a colon and a plain space before its value"
 	}
 	if key != "" && strings.Trim(key, "0123456789") == "" {
 		return key, "unknown key; if it is the end of a number, write a decimal point and no commas"

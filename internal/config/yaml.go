@@ -19,6 +19,8 @@ const (
 	maxYAMLBytes = 32 << 20
 	// maxAliased bounds the values that aliases may repeat.
 	maxAliased = 2_000_000
+
+	noBreakSpace = '\u00a0'
 )
 
 func parseYAML(data []byte) (*node, error) {
@@ -57,10 +59,15 @@ func yamlSyntaxError(data []byte, err error) error {
 		before, _, _ := bytes.Cut(data, []byte("*"+name))
 		return problemAt(1+bytes.Count(before, []byte("\n")), "", "an alias has no anchor; quote text that starts with *")
 	}
-	for i, text := range bytes.SplitN(data, []byte("\n"), line+2) {
-		indent := text[:len(text)-len(bytes.TrimLeft(text, " \t\u00a0"))]
-		if i+1 >= line && len(bytes.Trim(indent, " ")) > 0 {
-			return problemAt(i+1, "", "YAML is indented with plain spaces, and this line has a tab or a no-break space")
+	lines := bytes.SplitN(data, []byte("\n"), line+2)
+	for i, text := range lines[:min(len(lines), line+1)] {
+		indent := text[:len(text)-len(bytes.TrimLeft(text, " \t"))]
+		switch {
+		case i+2 < line: // the parser may notice a line late or early
+		case bytes.ContainsRune(indent, '\t'):
+			return problemAt(i+1, "", "YAML is indented with plain spaces, and this line has a tab")
+		case bytes.ContainsRune(text, noBreakSpace):
+			return problemAt(i+1, "", "this line has a no-break space; YAML needs plain ones")
 		}
 	}
 	return problemAt(line, "", "not valid YAML: "+problem)
