@@ -14,7 +14,8 @@ type topics struct {
 	predefinedIDs map[string]uint16
 
 	names map[uint16]string
-	ids   map[string]uint16
+	// ids holds those that the client registered. A gateway may forget the others once it has no events for them.
+	ids map[string]uint16
 	// inherited holds the ids of a session that the gateway may or may not have
 	// kept. They are never sent, and are believed only when no answer could correct them.
 	inherited map[uint16]string
@@ -50,8 +51,10 @@ func (t *topics) fixedID(name string) (mqttsn.TopicKind, uint16) {
 }
 
 func (t *topics) learn(id uint16, name string) {
-	t.stopSending(id)
-	t.names[id], t.ids[name] = name, id
+	if t.names[id] != name {
+		t.stopSending(id)
+	}
+	t.names[id] = name
 	delete(t.inherited, id)
 }
 
@@ -62,9 +65,12 @@ func (t *topics) stopSending(id uint16) {
 }
 
 func (t *topics) learnFromAnswer(request, answer *mqttsn.Packet) {
-	assigns := answer.Type == mqttsn.RegAck || answer.Type == mqttsn.SubAck && answer.TopicID != 0
-	if assigns && request.Topic != "" && !topic.HasWildcard(request.Topic) {
-		t.learn(answer.TopicID, request.Topic)
+	switch name := request.Topic; {
+	case answer.Type == mqttsn.RegAck:
+		t.learn(answer.TopicID, name)
+		t.ids[name] = answer.TopicID
+	case answer.Type == mqttsn.SubAck && answer.TopicID != 0 && name != "" && !topic.HasWildcard(name):
+		t.learn(answer.TopicID, name)
 	}
 }
 
