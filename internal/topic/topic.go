@@ -75,3 +75,23 @@ func Covers(filter, other string) bool {
 		filter, other = filterRest, otherRest
 	}
 }
+
+// Intersect returns the filter for the names that both a and b match, if there are any.
+func Intersect(a, b string) (string, bool) {
+	as, bs := strings.Split(a, "/"), strings.Split(b, "/")
+	var levels []string
+	for i := 0; i < len(as) && i < len(bs); i++ {
+		switch {
+		case as[i] == "#":
+			levels, as = append(levels, bs[i:]...), nil
+		case bs[i] == "#":
+			levels, as = append(levels, as[i:]...), nil
+		case as[i] == "+":
+			levels = append(levels, bs[i])
+		default:
+			levels = append(levels, as[i])
+		}
+	}
+	both := strings.Join(levels, "/")
+	return both, both != "" && Covers(a, both) && Covers(b, both)
+}

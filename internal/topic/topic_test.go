@@ -41,3 +41,17 @@ func FuzzFilterCoversItself(f *testing.F) {
 		}
 	})
 }
+
+func TestIntersect(t *testing.T) {
+	for pair, want := range map[[2]string]string{
+		{"hall/1/#", "hall/+/alarm"}: "hall/1/alarm", {"#", "a/+"}: "a/+", {"a/#", "a"}: "a",
+		{"+/b/#", "a/+/#"}: "a/b/#", {"a/b", "a/c"}: "", {"a/+", "a/b/c"}: "", {"#", "$SYS/#"}: "",
+	} {
+		for _, order := range [][2]string{pair, {pair[1], pair[0]}} {
+			got, ok := Intersect(order[0], order[1])
+			if assert.Equal(t, want != "", ok, order) && ok {
+				assert.Equal(t, want, got)
+			}
+		}
+	}
+}

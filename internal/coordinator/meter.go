@@ -1,0 +1,104 @@
+package coordinator
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/priodex/priodex/mqttsn/gateway"
+)
+
+const (
+	sampleEvery = time.Second
+	// historyLength bounds each link's history, in samples.
+	historyLength = 300
+	// classWindow is the number of samples that a class's share and delay are taken over.
+	classWindow = 10
+)
+
+// Sample is a link's measured load over one second, as shares of its bandwidth.
+type Sample struct {
+	Time        time.Time `json:"time"`
+	OfferedLoad float64   `json:"offered_load"`
+	Load        float64   `json:"load"`
+}
+
+// A measurement is what the gateways had counted at the latest sample. It never changes.
+type measurement struct {
+	links    map[string]linkMeasurement
+	gateways []GatewayStatus
+}
+
+type linkMeasurement struct {
+	history []Sample
+	// window holds what each class did in each of the latest samples.
+	window [][]gateway.ClassStats
+}
+
+// A meter remembers the counters that the next sample is taken against.
+type meter struct {
+	at       time.Time
+	counters map[string][]gateway.LinkStats // by gateway
+}
+
+func (c *Coordinator) sample(now time.Time) {
+	elapsed := now.Sub(c.meter.at)
+	if elapsed < sampleEvery-measureEvery/2 {
+		return
+	}
+	next := &measurement{links: map[string]linkMeasurement{}}
+	counters, growth := map[string][]gateway.LinkStats{}, map[string][]gateway.ClassStats{}
+	for _, name := range slices.Sorted(maps.Keys(c.peers)) {
+		p := c.peers[name]
+		next.gateways = append(next.gateways, GatewayStatus{
+			Name: name, Address: p.Address, Connected: now.Sub(p.heard) < silentAfter,
+			BrokerConnected: p.stats.BrokerConnected, Clients: p.stats.Clients, Discards: p.stats.Discards,
+		})
+		counters[name] = p.stats.Links
+		for _, before := range c.meter.counters[name] {
+			if i := slices.IndexFunc(p.stats.Links, func(l gateway.LinkStats) bool { return l.Name == before.Name }); i >= 0 {
+				growth[before.Name] = addGrowth(growth[before.Name], before.Classes, p.stats.Links[i].Classes)
+			}
+		}
+	}
+	if previous := c.measured.Load(); previous != nil {
+		for _, link := range c.View().Plan.Links {
+			sample, capacity := Sample{Time: now.UTC()}, link.Bandwidth/8*elapsed.Seconds()
+			for _, class := range growth[link.Name] {
+				sample.OfferedLoad += float64(class.OfferedBytes) / capacity
+				sample.Load += float64(class.SentBytes) / capacity
+			}
+			was := previous.links[link.Name]
+			next.links[link.Name] = linkMeasurement{
+				history: appendBounded(was.history, sample, historyLength),
+				window:  appendBounded(was.window, growth[link.Name], classWindow),
+			}
+		}
+	}
+	c.meter = meter{at: now, counters: counters}
+	c.measured.Store(next)
+}
+
+// addGrowth adds to sum what each class counted between before and after.
+func addGrowth(sum, before, after []gateway.ClassStats) []gateway.ClassStats {
+	for class, now := range after {
+		var was gateway.ClassStats
+		if class < len(before) && before[class].Offered <= now.Offered && before[class].Sent <= now.Sent { // else it restarted
+			was = before[class]
+		}
+		if class == len(sum) {
+			sum = append(sum, gateway.ClassStats{})
+		}
+		sum[class].Offered += now.Offered - was.Offered
+		sum[class].OfferedBytes += now.OfferedBytes - was.OfferedBytes
+		sum[class].Sent += now.Sent - was.Sent
+		sum[class].SentBytes += now.SentBytes - was.SentBytes
+		sum[class].DelaySeconds += now.DelaySeconds - was.DelaySeconds
+	}
+	return sum
+}
+
+// appendBounded returns a new slice of the last limit items, leaving items to its readers.
+func appendBounded[T any](items []T, item T, limit int) []T {
+	return slices.Concat(items[max(0, len(items)+1-limit):], []T{item})
+}

@@ -1,0 +1,139 @@
+package coordinator
+
+import (
+	"cmp"
+	"maps"
+	"net/netip"
+	"reflect"
+	"slices"
+
+	"github.com/priodex/priodex/mqttsn/gateway"
+	"github.com/priodex/priodex/plan"
+)
+
+// A roster is the planner's input, with who stands behind each of its
+// subscribers: an intent, the file, or only a connection to a gateway.
+type roster struct {
+	state plan.State
+	// members run parallel to state.Subscribers.
+	members []member
+	byID    map[string]int
+}
+
+type member struct {
+	// intent is nil for the file's subscribers and for plain clients.
+	intent *intent
+	// plain is the connection of a client that subscribed with no intent, or
+	// beyond its intent.
+	plain netip.AddrPort
+	// spare are the ports that the subscriber connected from although its flows do not need them.
+	spare []uint16
+	// gateway names the gateway that serves the member.
+	gateway string
+}
+
+// muster gathers everybody whose traffic counts against a link. The
+// subscribers of figures are the file's.
+func (c *Coordinator) muster(figures plan.State) roster {
+	count := len(figures.Subscribers) + len(c.intents.ids)
+	r := roster{state: figures, members: make([]member, 0, count), byID: make(map[string]int, count)}
+	r.state.Subscribers = make([]plan.Subscriber, 0, count)
+	owners := c.gateways().owners(figures.Links)
+	enrol := func(s plan.Subscriber, i *intent) {
+		link, ok := figures.LinkOf(s)
+		if !ok && s.Link != "" {
+			s.Link = "" // a reload took its link away
+			link, ok = figures.LinkOf(s)
+		}
+		m := member{intent: i, gateway: embedded}
+		if ok {
+			m.gateway = owners[link]
+		}
+		r.add(s, m)
+	}
+	standing := map[netip.AddrPort]string{}
+	for _, s := range figures.Subscribers {
+		if c.intents.byID[s.ID] == nil {
+			enrol(s, nil)
+			for _, port := range s.Ports {
+				standing[netip.AddrPortFrom(s.Address, port)] = s.ID
+			}
+		}
+	}
+	for _, id := range c.intents.ids {
+		enrol(c.intents.byID[id].subscriber(), c.intents.byID[id])
+	}
+
+	plain := newPlainPlanner(figures)
+	for _, name := range slices.Sorted(maps.Keys(c.peers)) {
+		for _, session := range c.peers[name].sessions {
+			unclaimed, link := session.Subscriptions, ""
+			at, ok := r.byID[cmp.Or(c.intents.holders[session.Client], standing[session.Client])]
+			if !ok {
+				at, ok = r.bindByClientID(session)
+			}
+			if ok {
+				unclaimed, link = r.connect(at, name, session), r.state.Subscribers[at].Link
+			}
+			if len(unclaimed) > 0 {
+				r.add(plan.Subscriber{
+					ID: r.plainID(session), Link: link, Address: session.Client.Addr(), Subscriptions: plain.worth(unclaimed),
+				}, member{plain: session.Client, gateway: name})
+			}
+		}
+	}
+	return r
+}
+
+func (r *roster) add(s plan.Subscriber, m member) {
+	r.byID[s.ID] = len(r.members)
+	r.state.Subscribers, r.members = append(r.state.Subscribers, s), append(r.members, m)
+}
+
+// bindByClientID serves clients that cannot choose their source port: one
+// whose client id is that of a subscriber with no ports of its own, at that
+// subscriber's address if it has one, becomes its only flow.
+func (r *roster) bindByClientID(session gateway.Session) (int, bool) {
+	at, ok := r.byID[session.ClientID]
+	if !ok {
+		return 0, false
+	}
+	s, m := &r.state.Subscribers[at], r.members[at]
+	namedPorts := len(s.Ports) > 0 && (m.intent == nil || len(m.intent.Ports) > 0)
+	if namedPorts || m.plain.IsValid() || s.Address.IsValid() && s.Address != session.Client.Addr() {
+		return 0, false
+	}
+	s.Address, s.Ports = session.Client.Addr(), []uint16{session.Client.Port()}
+	return at, true
+}
+
+// connect notes a member's connection, and returns those of its subscriptions
+// that the member's intent does not list.
+func (r *roster) connect(at int, gatewayName string, session gateway.Session) (unclaimed []gateway.Subscription) {
+	s, m := &r.state.Subscribers[at], &r.members[at]
+	if port := session.Client.Port(); slices.Index(s.Ports, port) >= portsNeeded(r.state.Policy, len(s.Subscriptions)) {
+		m.spare = append(m.spare, port)
+	}
+	if len(session.Subscriptions) > 0 {
+		m.gateway = gatewayName
+	}
+	shared := true
+	for _, live := range session.Subscriptions {
+		i := slices.IndexFunc(s.Subscriptions, func(listed plan.Subscription) bool { return listed.Topic == live.Filter })
+		switch {
+		case i < 0:
+			unclaimed = append(unclaimed, live)
+		case live.QoS > s.Subscriptions[i].QoS:
+			if shared {
+				s.Subscriptions, shared = slices.Clone(s.Subscriptions), false
+			}
+			s.Subscriptions[i].QoS = live.QoS
+		}
+	}
+	return unclaimed
+}
+
+// equal reports whether two rosters with the same figures have the same plan and enforcement.
+func (r roster) equal(other roster) bool {
+	return reflect.DeepEqual(r.members, other.members) && reflect.DeepEqual(r.state.Subscribers, other.state.Subscribers)
+}

@@ -1,0 +1,50 @@
+package service
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"reflect"
+	"slices"
+
+	"github.com/priodex/priodex/internal/config"
+)
+
+// Reload puts a new file in force. If it fails, nothing has changed.
+func (s *Service) Reload(ctx context.Context, file *config.File) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	was, now := fixedAtStart(s.file), fixedAtStart(file)
+	for _, key := range slices.Sorted(maps.Keys(now)) {
+		if !reflect.DeepEqual(was[key], now[key]) {
+			return fmt.Errorf("%s: changes only with a restart", key)
+		}
+	}
+	settings, err := file.GatewayConfig()
+	if err != nil {
+		return err
+	}
+	if s.leading != nil {
+		if err := s.leading.Reload(ctx, file); err != nil {
+			return err
+		}
+	}
+	s.file = file
+	s.api.Configure(file)
+	s.gateway.Admit(settings.Subnets)
+	if s.broker != nil {
+		s.broker.SetUsers(file.Access.Users())
+	}
+	return nil
+}
+
+// fixedAtStart returns the settings that sockets were opened with, by key.
+func fixedAtStart(file *config.File) map[string]any {
+	gateway := file.Gateway
+	gateway.Subnets, gateway.Advertise = nil, ""
+	return map[string]any{
+		"listen": file.Listen, "broker": file.Broker, "etcd": file.Etcd, "enforcement": file.Enforcement,
+		"access.tls": file.Access.TLS, "limits.connections": file.Limits.Connections,
+		"gateway (other than its subnets and advertise)": gateway,
+	}
+}

@@ -1,0 +1,182 @@
+// Package service puts the broker, the gateway, the coordinator and the API together in one process.
+package service
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"slices"
+	"sync"
+
+	"github.com/priodex/priodex/internal/api"
+	"github.com/priodex/priodex/internal/broker"
+	"github.com/priodex/priodex/internal/cluster"
+	"github.com/priodex/priodex/internal/config"
+	"github.com/priodex/priodex/internal/coordinator"
+	"github.com/priodex/priodex/internal/dashboard"
+	"github.com/priodex/priodex/internal/metrics"
+	"github.com/priodex/priodex/internal/store"
+	"github.com/priodex/priodex/mqttsn/gateway"
+)
+
+// Config is what a service starts from.
+type Config struct {
+	File *config.File
+	// Data is the folder of the store. It is not used with etcd.
+	Data    string
+	Version string
+	Logger  *slog.Logger
+}
+
+// Service is a running coordinator.
+type Service struct {
+	// HTTP, MQTT and MQTTSN are the addresses in use. MQTT is empty with an outside broker.
+	HTTP, MQTT, MQTTSN string
+
+	log     *slog.Logger
+	broker  *broker.Broker
+	gateway *gateway.Gateway
+	api     *api.Server
+	metrics *metrics.Metrics
+	// stops end the parts, last first.
+	stops  []func() error
+	failed chan error
+
+	// mu keeps a reload apart from the start of a term.
+	mu      sync.Mutex
+	file    *config.File
+	leading *coordinator.Coordinator
+}
+
+// Start returns once the service is listening. The context bounds only the start.
+func Start(ctx context.Context, c Config) (*Service, error) {
+	s := &Service{log: c.Logger, file: c.File, metrics: metrics.New(), failed: make(chan error, 1)}
+	if err := s.start(ctx, c); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
+}
+
+func (s *Service) start(ctx context.Context, c Config) error {
+	serverTLS, err := c.File.Access.TLS.Server()
+	if err != nil {
+		return err
+	}
+	peerTLS, err := c.File.Access.TLS.Client()
+	if err != nil {
+		return err
+	}
+	listener, err := net.Listen("tcp", c.File.Listen.HTTP)
+	if err != nil {
+		return fmt.Errorf("the API (--http): %w", err)
+	}
+	s.HTTP = listener.Addr().String()
+	s.stops = append(s.stops, func() error {
+		listener.Close() // the server has closed it, unless it never ran
+		return nil
+	})
+	if err := s.startMessaging(serverTLS); err != nil {
+		return err
+	}
+	apiConfig := api.Config{
+		File: c.File, PeerTLS: peerTLS, Ready: s.ready, Metrics: s.metrics, Dashboard: dashboard.Handler(), Version: c.Version, Logger: s.log,
+	}
+	if len(c.File.Etcd.Endpoints) == 0 {
+		s.api = api.New(apiConfig)
+		err = s.leadAlone(ctx, c.Data)
+	} else {
+		var member *cluster.Member
+		if member, err = s.join(ctx, serverTLS != nil); err == nil {
+			apiConfig.Cluster = member
+			s.api = api.New(apiConfig)
+			s.run("the election", func(ctx context.Context) error { return s.standForElection(ctx, member) })
+		}
+	}
+	if err == nil {
+		s.run("the API", func(ctx context.Context) error { return s.api.Serve(ctx, listener, serverTLS) })
+	}
+	return err
+}
+
+func (s *Service) startMessaging(serverTLS *tls.Config) error {
+	settings, err := s.file.GatewayConfig()
+	if err != nil {
+		return err
+	}
+	if s.file.Broker.URL == "" {
+		s.broker, err = broker.Start(broker.Config{Address: s.file.Listen.MQTT, Users: s.file.Access.Users(), TLS: serverTLS, Logger: s.log})
+		if err != nil {
+			return fmt.Errorf("the embedded broker (--mqtt): %w", err)
+		}
+		s.stops = append(s.stops, s.broker.Close)
+		s.MQTT, settings.Broker = s.broker.Addr().String(), gateway.BrokerConfig{Dial: s.broker.Dial}
+	}
+	settings.Logger = s.log
+	if s.gateway, err = gateway.Listen(settings); err != nil {
+		return fmt.Errorf("the gateway (--mqttsn): %w", err)
+	}
+	s.MQTTSN = s.gateway.Addr().String()
+	s.run("the gateway", s.gateway.Run)
+	return nil
+}
+
+func (s *Service) leadAlone(ctx context.Context, folder string) error {
+	records, err := store.Open(folder)
+	if err != nil {
+		return err
+	}
+	s.stops = append(s.stops, records.Close)
+	end, err := s.lead(ctx, records, 0)
+	if err == nil {
+		s.stops = append(s.stops, end)
+	}
+	return err
+}
+
+func (s *Service) ready() error {
+	if !s.gateway.Stats().BrokerConnected {
+		return errors.New("the gateway is not connected to its broker")
+	}
+	return nil
+}
+
+// run starts a part that lasts until Close.
+func (s *Service) run(name string, part func(context.Context) error) {
+	s.stops = append(s.stops, s.background(name, part))
+}
+
+// background runs part until the returned function is called. If part fails sooner, so does the service.
+func (s *Service) background(name string, part func(context.Context) error) (stop func() error) {
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		if err := part(ctx); err != nil && ctx.Err() == nil {
+			select {
+			case s.failed <- fmt.Errorf("%s stopped: %w", name, err):
+			default:
+			}
+		}
+	}()
+	return func() error {
+		cancel()
+		<-done
+		return nil
+	}
+}
+
+// Failed yields an error if a part stops by itself. The service should then be closed.
+func (s *Service) Failed() <-chan error { return s.failed }
+
+// Close lets requests under way finish, and stops everything. Rules stay in the switches.
+func (s *Service) Close() error {
+	var errs []error
+	for _, stop := range slices.Backward(s.stops) {
+		errs = append(errs, stop())
+	}
+	s.stops = nil
+	return errors.Join(errs...)
+}
