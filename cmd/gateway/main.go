@@ -1,0 +1,178 @@
+// Command gateway is an MQTT-SN gateway to any MQTT broker, alone or following a coordinator's plan.
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net"
+	"net/netip"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/priodex/priodex/internal/access"
+	"github.com/priodex/priodex/internal/cli"
+	"github.com/priodex/priodex/internal/config"
+	"github.com/priodex/priodex/internal/hostport"
+	"github.com/priodex/priodex/internal/remote"
+	"github.com/priodex/priodex/internal/textfile"
+	"github.com/priodex/priodex/mqttsn/gateway"
+)
+
+const (
+	defaultBroker = "mqtt://127.0.0.1:1883"
+	maxTokenBytes = 1 << 16
+)
+
+type command struct {
+	Config     string            `placeholder:"FILE" help:"Configuration file, for listen.mqttsn and the broker and gateway sections. Flags override it. SIGHUP reloads the admitted subnets."`
+	MQTTSN     string            `name:"mqttsn" placeholder:"HOST:PORT" help:"UDP address to listen on (default 127.0.0.1:1884)."`
+	Admit      []netip.Prefix    `placeholder:"SUBNET" help:"Subnets that may connect. Required beyond loopback."`
+	Predefined map[uint16]string `placeholder:"ID=TOPIC" mapsep:"none" help:"A topic id that clients know beforehand. Repeatable."`
+	HTTP       string            `name:"http" placeholder:"HOST:PORT" help:"Serve /metrics, /healthz and /readyz here."`
+
+	Broker   access.URL `group:"Broker" placeholder:"URL" help:"mqtt, mqtts, ws, wss or unix URL (default mqtt://127.0.0.1:1883)."`
+	Username string     `group:"Broker" help:"User name at the broker."`
+	Password string     `group:"Broker" env:"PRIODEX_BROKER_PASSWORD" help:"Its password."`
+	BrokerCA string     `group:"Broker" name:"broker-ca" placeholder:"FILE" help:"PEM file of the authorities to trust for the broker."`
+	ClientID string     `group:"Broker" placeholder:"ID" help:"A client id of this gateway's own, under which the broker keeps QoS 1 and 2 events during an outage."`
+
+	Coordinator []string `group:"Coordinator" placeholder:"URL" help:"Follow its plan. Several are tried in turn."`
+	Name        string   `group:"Coordinator" help:"This gateway's name there (default: the host's name)."`
+	Link        []string `group:"Coordinator" placeholder:"NAME" help:"Links that this gateway owns (default: those that no other names)."`
+	Advertise   string   `group:"Coordinator" placeholder:"HOST:PORT" help:"The address that subscribers are told."`
+	Token       string   `group:"Coordinator" env:"PRIODEX_TOKEN" help:"Bearer token."`
+	TokenFile   string   `group:"Coordinator" placeholder:"FILE" help:"Read the token from a file instead."`
+	CA          string   `group:"Coordinator" name:"ca" placeholder:"FILE" help:"PEM file of the authorities to trust for the coordinator."`
+}
+
+func main() {
+	cli.Main("gateway", "Connects MQTT-SN clients to an MQTT broker.", &command{})
+}
+
+func (c *command) Run(ctx context.Context) error {
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	settings, advertise, err := c.load()
+	if err != nil {
+		return err
+	}
+	following, err := c.following(advertise)
+	if err != nil {
+		return err
+	}
+	var monitor net.Listener
+	if c.HTTP != "" {
+		if monitor, err = net.Listen("tcp", c.HTTP); err != nil {
+			return fmt.Errorf("--http: %w", err)
+		}
+	}
+	g, err := gateway.Listen(settings)
+	if err != nil {
+		return err
+	}
+	c.MQTTSN = settings.Address // a reload is judged by the address in use
+
+	group, ctx := errgroup.WithContext(ctx)
+	log := slog.With("mqttsn", g.Addr(), "broker", access.URL(settings.Broker.URL))
+	if monitor != nil {
+		log = log.With("http", monitor.Addr())
+		group.Go(func() error { return serveMonitor(ctx, monitor, g) })
+	}
+	if len(c.Coordinator) > 0 {
+		group.Go(func() error { return remote.Follow(ctx, g, following) })
+	}
+	group.Go(func() error { return g.Run(ctx) })
+	log.Info("serving")
+	for ctx.Err() == nil {
+		select {
+		case <-hangups:
+			c.reload(g)
+		case <-ctx.Done():
+		}
+	}
+	err = group.Wait()
+	if discards := g.Stats().Discards; err == nil {
+		maps.DeleteFunc(discards, func(_ string, count uint64) bool { return count == 0 })
+		slog.Info("stopped", "discards", discards)
+	}
+	return err
+}
+
+func (c *command) load() (settings gateway.Config, advertise string, err error) {
+	file, err := config.Load(c.Config, c.override)
+	if err != nil {
+		return settings, "", err
+	}
+	if settings, err = file.GatewayConfig(); err != nil {
+		return settings, "", err
+	}
+	if host, _ := hostport.Host(settings.Address); !hostport.IsLoopback(host) && len(settings.Subnets) == 0 && !file.Access.Open {
+		return settings, "", fmt.Errorf("%q is beyond loopback, and MQTT-SN has no passwords: "+
+			"say who may connect with --admit SUBNET or gateway.subnets", settings.Address)
+	}
+	settings.Logger = slog.Default()
+	return settings, file.Gateway.Advertise, nil
+}
+
+func (c *command) override(f *config.File) {
+	f.Listen.MQTTSN = cmp.Or(c.MQTTSN, f.Listen.MQTTSN)
+	f.Broker.URL = cmp.Or(c.Broker, f.Broker.URL, defaultBroker)
+	f.Broker.Username = cmp.Or(c.Username, f.Broker.Username)
+	f.Broker.TLS.CA = cmp.Or(c.BrokerCA, f.Broker.TLS.CA)
+	f.Broker.ClientID = cmp.Or(c.ClientID, f.Broker.ClientID)
+	f.Gateway.Advertise = cmp.Or(c.Advertise, f.Gateway.Advertise)
+	if c.Password != "" {
+		f.Broker.Password = access.NewSecret(c.Password)
+	}
+	if len(c.Admit) > 0 {
+		f.Gateway.Subnets = c.Admit
+	}
+	if f.Gateway.Predefined == nil {
+		f.Gateway.Predefined = map[uint16]string{}
+	}
+	maps.Copy(f.Gateway.Predefined, c.Predefined)
+}
+
+func (c *command) reload(g *gateway.Gateway) {
+	settings, _, err := c.load()
+	if err != nil {
+		slog.Error("configuration refused", "error", err)
+		return
+	}
+	g.Admit(settings.Subnets)
+	slog.Info("configuration reloaded; all but the subnets takes a restart", "subnets", settings.Subnets)
+}
+
+func (c *command) following(advertise string) (following remote.Config, err error) {
+	if len(c.Coordinator) == 0 {
+		if c.Name != "" || len(c.Link) > 0 {
+			err = errors.New("--name and --link need --coordinator")
+		}
+		return following, err
+	}
+	following = remote.Config{Coordinators: c.Coordinator, Name: c.Name, Links: c.Link, Advertise: advertise, Token: c.Token}
+	if c.Name == "" {
+		if following.Name, err = os.Hostname(); err != nil {
+			return following, fmt.Errorf("give --name: %w", err)
+		}
+	}
+	if c.TokenFile != "" {
+		token, err := textfile.Read(c.TokenFile, maxTokenBytes)
+		if err != nil {
+			return following, fmt.Errorf("--token-file: %w", err)
+		}
+		following.Token = strings.TrimSpace(string(token))
+	}
+	if following.TLS, err = (access.TLS{CA: c.CA}).Client(); err != nil {
+		err = fmt.Errorf("--ca: %w", err)
+	}
+	return following, err
+}
