@@ -45,13 +45,14 @@ func (l *linkPlanner) carry() *carriage {
 	}
 
 	l.eachDemand(func(r *receiver, d *demand) {
+		if !l.mayHaveTraffic(d.filter) {
+			return
+		}
 		share := c.share(r, d)
 		d.eachTerm(func(t term) {
-			if l.isActive(t.filter) || l.isWildcard(t.filter) {
-				own := c.cellOf(l.sourceOf(t.filter), l.classes[d.flow])
-				if own.copies = own.copies.Plus(queueing.Copy(share), t.sign); share > 0 {
-					own.subscriptions += t.sign
-				}
+			own := c.cellOf(l.sourceOf(t.filter), l.classes[d.flow])
+			if own.copies = own.copies.Plus(queueing.Copy(share), t.sign); share > 0 {
+				own.subscriptions += t.sign
 			}
 		})
 	})

@@ -39,6 +39,8 @@ func (c *catalog) isActive(id filterID) bool {
 	return id < c.unknown() && c.topics[id].Rate >= leastRate
 }
 
+func (c *catalog) mayHaveTraffic(id filterID) bool { return c.isWildcard(id) || c.isActive(id) }
+
 func (c *catalog) intern(filter string) filterID {
 	if id, ok := c.ids[filter]; ok {
 		return id

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/priodex/priodex/internal/topic"
 )
 
 // FieldError is a problem with one field of the input. Several are joined by [errors.Join].
@@ -30,8 +32,26 @@ const maxProblems = 20
 type checker struct {
 	path     []step
 	problems []error
-	// filters is scratch space for finding a subscriber's duplicates.
-	filters map[string]int
+	// filters holds the valid filters seen so far, and subscribers counts those checked.
+	filters     map[string]*filterUse
+	subscribers int
+}
+
+// filterUse is the latest subscription to a filter.
+type filterUse struct{ subscriber, index int }
+
+// filter checks the current item's topic filter, unless it has passed before.
+func (c *checker) filter(filter string) *filterUse {
+	if use := c.filters[filter]; use != nil {
+		return use
+	}
+	use := new(filterUse)
+	if err := topic.CheckFilter(filter); err != nil {
+		c.fail("topic", "%v", err)
+	} else {
+		c.filters[filter] = use
+	}
+	return use
 }
 
 type step struct {
@@ -60,8 +80,12 @@ func (c *checker) fail(field, format string, args ...any) {
 
 func (c *checker) between(field string, value, least, most float64) {
 	if !(value >= least && value <= most) { // so written that NaN fails
-		c.fail(field, "must be from %g to %g, not %g", least, most, value)
+		c.outside(field, value, least, most)
 	}
+}
+
+func (c *checker) outside(field string, value, least, most float64) {
+	c.fail(field, "must be from %g to %g, not %g", least, most, value)
 }
 
 // fraction checks a share that cannot be the whole.
@@ -113,7 +137,7 @@ func oneOf[T ~string](c *checker, field string, value T, choices ...T) {
 }
 
 func validate(check func(*checker)) error {
-	var c checker
+	c := checker{filters: map[string]*filterUse{}}
 	check(&c)
 	return errors.Join(c.problems...)
 }

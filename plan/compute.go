@@ -2,6 +2,7 @@ package plan
 
 import (
 	"errors"
+	"math"
 	"math/rand/v2"
 
 	"github.com/priodex/priodex/droprate"
@@ -61,7 +62,8 @@ type linkPlanner struct {
 	flows    []flow
 	shedding []droprate.Flow
 	values   []float64
-	byValue  []int
+	// byDensity ranks the flows for the deadline policy.
+	byDensity []int
 	// reserved is the load of the subscriptions that were granted their QoS. floorLoad adds the floors.
 	reserved, floorLoad float64
 
@@ -75,6 +77,8 @@ type decision struct {
 	kept    []float64
 	// byDeadline is false where the classes follow value alone.
 	byDeadline bool
+	// sums, when the scheduler has them, sum up what each class keeps.
+	sums []block
 }
 
 func (n *network) planner(index int, options Options) *linkPlanner {
@@ -120,9 +124,7 @@ func (l *linkPlanner) measure(p *Plan) {
 	p.addStage("the switch lookup of link "+quote(l.link.Name), l.lookUp())
 	for i := range l.receivers {
 		l.appraise(&l.receivers[i])
-		l.count += len(l.receivers[i].demands)
 	}
-	l.eachDemand(func(_ *receiver, d *demand) { l.offered += d.load })
 }
 
 // decide sets the budget, the classes and the kept shares.
@@ -163,11 +165,17 @@ func (l *linkPlanner) decideFor(budget float64) decision {
 			first = DropFlat
 		}
 		d.kept = l.shed(first, budget)
-		d.classes, d.byDeadline = l.schedule(d.kept)
+		if l.policy.Drop == DropNone { // nothing will be thinned, so what does not fit whole goes last
+			for i := range d.kept {
+				d.kept[i] = math.Floor(d.kept[i])
+			}
+		}
+		l.schedule(&d)
 		if first == l.policy.Drop {
 			return d
 		}
 	}
+	d.sums = nil
 	for i, class := range d.classes {
 		l.shedding[i].Class = class
 	}

@@ -73,10 +73,10 @@ func (g *grouper) tierGroups(n int) []int {
 // schedule chooses the classes that lose the least utility to lateness, given
 // what is kept. It cuts each tier's flows by value into a few blocks, tries
 // three orders of the blocks, and cuts the best order into classes.
-func (l *linkPlanner) schedule(kept []float64) (classes []int, byDeadline bool) {
-	blockOf, blocks := l.formBlocks(kept)
-	l.fillBlocks(blocks, blockOf, kept)
-	shed := len(blocks) - 1
+func (l *linkPlanner) schedule(d *decision) {
+	blockOf, blocks := l.formBlocks(d.kept)
+	l.fillBlocks(blocks, blockOf, d.kept)
+	quiet, shed := len(blocks)-2, len(blocks)-1
 	available := l.link.Priorities
 	// Under these policies the flows that the optimum sheds still send, so they must not share a class.
 	apart := l.policy.Drop != DropOptimized && available > 1 && slices.Contains(blockOf, shed)
@@ -91,7 +91,7 @@ func (l *linkPlanner) schedule(kept []float64) (classes []int, byDeadline bool) 
 		return 1 / l.tiers[b.tier]
 	}
 	var order []*block
-	for i := range blocks[:shed] {
+	for i := range blocks[:quiet] {
 		if blocks[i].flows > 0 {
 			order = append(order, &blocks[i])
 		}
@@ -112,7 +112,7 @@ func (l *linkPlanner) schedule(kept []float64) (classes []int, byDeadline bool) 
 		}
 		tried = slices.Clone(order)
 		if runs, cost := outlook.cut(order, available); cost < least-margin || attempt == 0 {
-			least, byDeadline = cost, attempt < 2
+			least, d.byDeadline = cost, attempt < 2
 			for i, b := range order {
 				b.class = runs[i]
 			}
@@ -125,23 +125,22 @@ func (l *linkPlanner) schedule(kept []float64) (classes []int, byDeadline bool) 
 	if len(order) > 0 {
 		blocks[shed].class = min(blocks[shed].class+1, l.link.Priorities-1)
 	}
-	classes = blockOf
+	d.classes, d.sums = blockOf, make([]block, l.link.Priorities)
 	for i, b := range blockOf {
-		if classes[i] = blocks[b].class; l.flows[i].quiet {
-			classes[i] = 0
-		}
+		d.classes[i] = blocks[b].class
 	}
-	return classes, byDeadline
+	for i := range blocks {
+		d.sums[blocks[i].class].add(&blocks[i], 1)
+	}
 }
 
-// formBlocks returns each flow's block. The last block holds the flows that keep nothing.
+// formBlocks returns each flow's block. The last two hold the quiet flows and those that keep nothing.
 func (l *linkPlanner) formBlocks(kept []float64) (blockOf []int, blocks []block) {
-	if l.byValue == nil {
-		l.byValue = priority.Rank(l.values)
-		l.markQuiet()
+	if l.byDensity == nil {
+		l.rankFlows()
 	}
 	sends := func(i int) bool {
-		return kept[i] > 0 || slices.ContainsFunc(l.flows[i].members, func(d *demand) bool { return d.reliable })
+		return kept[i] > 0 || l.reserved > 0 && slices.ContainsFunc(l.flows[i].members, func(d *demand) bool { return d.reliable })
 	}
 	var count, seen [maxTiers + 1]int
 	for i := range l.flows {
@@ -151,11 +150,11 @@ func (l *linkPlanner) formBlocks(kept []float64) (blockOf []int, blocks []block)
 	}
 	tiers := len(l.tiers) + 1
 	bands := min(maxBlocks/tiers, l.link.Priorities)
-	blockOf, blocks = make([]int, len(l.flows)), make([]block, tiers*bands+1)
-	for _, i := range l.byValue {
+	blockOf, blocks = make([]int, len(l.flows)), make([]block, tiers*bands+2)
+	for _, i := range l.byDensity {
 		switch tier := int(l.flows[i].tier); {
 		case l.flows[i].quiet:
-			continue // in block 0
+			blockOf[i] = len(blocks) - 2
 		case sends(i):
 			blockOf[i] = tier*bands + priority.Run(seen[tier], count[tier], bands)
 			blocks[blockOf[i]].tier = tier
@@ -168,15 +167,21 @@ func (l *linkPlanner) formBlocks(kept []float64) (blockOf []int, blocks []block)
 	return blockOf, blocks
 }
 
-// markQuiet finds the most valuable flows that together are too small to delay anything.
-func (l *linkPlanner) markQuiet() {
-	room := quietLoad * min(1, l.offered)
-	for _, i := range l.byValue {
-		var load float64
+// rankFlows orders the flows by their worth for each bit, and marks as quiet
+// the first ones, which together are too small to delay anything.
+func (l *linkPlanner) rankFlows() {
+	densities, loads := make([]float64, len(l.flows)), make([]float64, len(l.flows))
+	for i := range l.flows {
+		var worth, bytes float64
 		for _, d := range l.flows[i].members {
-			load += d.load
+			worth, bytes, loads[i] = worth+d.worth, bytes+d.worth/d.density, loads[i]+d.load
 		}
-		if room -= load; room < 0 {
+		densities[i] = worth / bytes
+	}
+	l.byDensity = priority.Rank(densities)
+	room := quietLoad * min(1, l.offered)
+	for _, i := range l.byDensity {
+		if room -= loads[i]; room < 0 {
 			return
 		}
 		l.flows[i].quiet = true

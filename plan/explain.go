@@ -81,6 +81,12 @@ var rateCauses = [...]string{
 	rateByClass:      "its class sets its rate because the link is overloaded",
 }
 
+const reasonsOfClass = len(classCauses) * len(rateCauses)
+
+func (r reason) index() int {
+	return int(r.class)*reasonsOfClass + int(r.forClass)*len(rateCauses) + int(r.forRate)
+}
+
 func (r reason) String() string {
 	if r.forClass == classUnmanaged {
 		return "It is behind no managed link, so it is neither queued nor shed."

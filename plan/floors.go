@@ -24,7 +24,7 @@ type floor struct {
 
 // floors lists the floors of the flows from first on.
 func (l *linkPlanner) floors(first int) (floors []floor) {
-	for i := first; i < len(l.flows); i++ {
+	for i := first; i < len(l.flows) && l.anyFloor; i++ {
 		f, worth := floor{flow: i}, 0.0
 		for _, d := range l.flows[i].members {
 			f.load += d.load
@@ -74,11 +74,13 @@ func (l *linkPlanner) grantFloors() {
 	}
 
 	var asking []*demand
-	l.eachDemand(func(_ *receiver, d *demand) {
-		if d.QoS > 0 {
-			asking = append(asking, d)
-		}
-	})
+	if l.anyQoS {
+		l.eachDemand(func(_ *receiver, d *demand) {
+			if d.QoS > 0 {
+				asking = append(asking, d)
+			}
+		})
+	}
 	for _, d := range byFalling(asking, func(d *demand) float64 { return d.density }) {
 		if more := d.load * (1 - least[d.flow]); more == 0 || l.floorLoad+more <= room+forgiven/1000 {
 			d.reliable = true

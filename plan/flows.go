@@ -97,7 +97,7 @@ func (g *grouper) group(r *receiver, members []*demand) {
 // floorsFirst moves the subscriptions that have a floor to the front, and counts them.
 func floorsFirst(members []*demand) (floored int) {
 	lacksFloor := func(d *demand) int {
-		if d.MinSuccess > 0 {
+		if d.hasFloor {
 			return 0
 		}
 		return 1
@@ -187,8 +187,11 @@ func (g *grouper) cut(members []*demand, run func(i int) int) {
 func (g *grouper) planEachAlone() {
 	flows := make([]droprate.Flow, 0, g.count)
 	g.eachDemand(func(_ *receiver, d *demand) {
-		f := droprate.Flow{Load: d.load, Floor: min(1, d.MinSuccess/d.survival), Weight: d.Utility.weight(), Loss: 1 - d.survival}
-		if !d.Utility.isLog() {
+		f := droprate.Flow{Load: d.load, Weight: d.logWeight(), Loss: 1 - d.survival}
+		if d.hasFloor {
+			f.Floor = min(1, d.MinSuccess/d.survival)
+		}
+		if !d.isLog {
 			f.Slope = d.slope
 		}
 		d.flow, flows = int32(len(flows)), append(flows, f)
@@ -201,9 +204,6 @@ func (g *grouper) planEachAlone() {
 	})
 }
 
-// slope is the derivative of the subscription's utility by its kept share.
-func (d *demand) slope(keep float64) float64 { return d.survival * d.Utility.slope(d.survival*keep) }
-
 // forShedding describes the members of a flow that can be shed.
 func (f *flow) forShedding(floor float64) droprate.Flow {
 	shed := droprate.Flow{Floor: floor}
@@ -212,8 +212,8 @@ func (f *flow) forShedding(floor float64) droprate.Flow {
 		if d.reliable {
 			continue
 		}
-		closedForm = closedForm && d.Utility.isLog() && (shed.Weight == 0 || nearlyEqual(shed.Loss, 1-d.survival))
-		shed.Load, shed.Weight, shed.Loss = shed.Load+d.load, shed.Weight+d.Utility.weight(), 1-d.survival
+		closedForm = closedForm && d.isLog && (shed.Weight == 0 || nearlyEqual(shed.Loss, 1-d.survival))
+		shed.Load, shed.Weight, shed.Loss = shed.Load+d.load, shed.Weight+d.logWeight(), 1-d.survival
 	}
 	if !closedForm {
 		shed.Slope = func(keep float64) (sum float64) {

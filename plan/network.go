@@ -1,13 +1,16 @@
 package plan
 
+import "math"
+
 // network is a state with its names resolved: what planning, admission and simulation start from.
 type network struct {
 	State
 	*catalog
 	// receivers lists the subscribers behind each link, and last those behind none.
-	receivers [][]receiver
-	demands   []demand
-	upstream  *upstream
+	receivers        [][]receiver
+	demands          []demand
+	upstream         *upstream
+	anyFloor, anyQoS bool
 	// slots finds a filter in the table of the link being worked on. It is all 0 between links.
 	slots []int32
 }
@@ -42,6 +45,39 @@ type demand struct {
 	tier uint8
 	// reliable is set when its QoS is granted.
 	reliable bool
+	// isLog, hasFloor and hasDeadline spare the passes over all demands a look at each subscription.
+	isLog, hasFloor, hasDeadline bool
+}
+
+func newDemand(asked *Subscription, filter filterID) demand {
+	d := demand{Subscription: asked, filter: filter, isLog: asked.Utility.isLog(), hasFloor: asked.MinSuccess > 0, hasDeadline: asked.Deadline > 0}
+	if d.isLog {
+		d.worth = asked.Utility.weight() * math.Ln2
+	} else {
+		d.worth = asked.Utility.Value(1)
+	}
+	return d
+}
+
+// logWeight is the weight of a log utility.
+func (d *demand) logWeight() float64 { return d.worth * math.Log2E }
+
+func (d *demand) utilityAt(share float64) float64 {
+	switch {
+	case share == 1 || share == 0:
+		return share * d.worth
+	case d.isLog:
+		return d.logWeight() * math.Log(1+share)
+	}
+	return d.Utility.Value(share)
+}
+
+// slope is the derivative of the subscription's utility by its kept share.
+func (d *demand) slope(keep float64) float64 {
+	if d.isLog {
+		return d.logWeight() * d.survival / (1 + d.survival*keep)
+	}
+	return d.survival * d.Utility.slope(d.survival*keep)
 }
 
 func (d *demand) correct(t term) {
@@ -80,12 +116,16 @@ func resolve(state State) *network {
 		}
 		for j := range r.demands {
 			asked := &s.Subscriptions[j]
-			r.demands[j] = demand{Subscription: asked, filter: n.intern(asked.Topic), worth: asked.Utility.Value(1)}
+			r.demands[j] = newDemand(asked, n.intern(asked.Topic))
+			n.anyFloor, n.anyQoS = n.anyFloor || asked.MinSuccess > 0, n.anyQoS || asked.QoS > 0
 		}
 		if r.maxFlows <= 1 { // several flows are several connections, and each gets its own copy
 			n.separate(r.demands)
 		}
 		link := place(s)
+		if n.receivers[link] == nil {
+			n.receivers[link] = make([]receiver, 0, len(state.Subscribers)/max(1, len(state.Links)))
+		}
 		n.receivers[link] = append(n.receivers[link], r)
 	}
 	n.match()

@@ -52,19 +52,12 @@ func (l *linkPlanner) fillBlocks(blocks []block, blockOf []int, kept []float64) 
 		}
 		b.work = b.work.Plus(work, keep*r.passage.share)
 		b.packets += d.traffic.packets * keep * r.passage.share
-		if d.Deadline == 0 || d.slack > 0 {
+		if !d.hasDeadline || d.slack > 0 {
 			utility := d.utilityAt(keep * d.survival)
 			b.utility[d.tier] += utility
 			b.slack[d.tier] += utility * d.slack
 		}
 	})
-}
-
-func (d *demand) utilityAt(share float64) float64 {
-	if share == 1 {
-		return d.worth
-	}
-	return d.Utility.Value(share)
 }
 
 // outlook estimates what a link loses to lateness, from two moments of each class's wait.
@@ -146,7 +139,7 @@ func (l *linkPlanner) tuneHeadroom() {
 	worse := 0
 	for _, budget := range autoBudgets[1:] {
 		// Less load can win back only what is late, and must pay for that in events shed.
-		if atStake <= 1e-4*best || worse == 3 || budget < l.floorLoad {
+		if atStake <= 1e-4*best || worse == 2 || budget < l.floorLoad {
 			return
 		}
 		if budget >= l.offered {
@@ -163,8 +156,11 @@ func (l *linkPlanner) tuneHeadroom() {
 
 // judge estimates a decision's on-time utility, and what it loses to lateness and to a full buffer.
 func (l *linkPlanner) judge(d decision) (utility, lost float64) {
-	classes := make([]block, l.link.Priorities)
-	l.fillBlocks(classes, d.classes, d.kept)
+	classes := d.sums
+	if classes == nil {
+		classes = make([]block, l.link.Priorities)
+		l.fillBlocks(classes, d.classes, d.kept)
+	}
 	o := l.newOutlook(classes)
 	var higher queueing.Work
 	var packets float64

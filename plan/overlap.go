@@ -45,7 +45,9 @@ func (c *catalog) separate(demands []demand) {
 		for _, earlier := range taken {
 			if both, ok := intersect(d.Topic, earlier.filter); ok {
 				taken = append(taken, part{both, -earlier.sign})
-				d.correct(term{c.intern(both), -earlier.sign})
+				if id := c.intern(both); c.mayHaveTraffic(id) {
+					d.correct(term{id, -earlier.sign})
+				}
 			}
 		}
 		taken = append(taken, part{d.Topic, 1})

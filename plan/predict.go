@@ -13,7 +13,7 @@ func (l *linkPlanner) predict(p *Plan) {
 	batched := l.policy.Arrivals == ArrivalsBatched && c.shared
 	tallies := make([]classTally, l.link.Priorities)
 	numbers := make(optionals, 0, l.count)
-	reasons := map[reason]string{}
+	reasons := make([]string, l.link.Priorities*reasonsOfClass)
 	var short shortfalls
 	for i := range l.receivers {
 		r := &l.receivers[i]
@@ -44,10 +44,10 @@ func (l *linkPlanner) predict(p *Plan) {
 			p.Utility, p.DeliveredUtility, p.MaxUtility = p.Utility+onTime, p.DeliveredUtility+delivered, p.MaxUtility+d.worth
 
 			why := c.explain(d, out)
-			if out.Reason = reasons[why]; out.Reason == "" {
-				out.Reason = why.String()
-				reasons[why] = out.Reason
+			if reasons[why.index()] == "" {
+				reasons[why.index()] = why.String()
 			}
+			out.Reason = reasons[why.index()]
 			short.note(d, out)
 			otherwise := math.Inf(1)
 			if c.shared && !batched {
@@ -87,10 +87,8 @@ func (c *carriage) besideWait(r *receiver, d *demand, batched bool) queueing.Tim
 	if batched && t.rate > 0 {
 		var sum, square float64
 		d.eachTerm(func(term term) {
-			if c.isActive(term.filter) || c.isWildcard(term.filter) {
-				own := c.cellOf(c.sourceOf(term.filter), c.classes[d.flow])
-				sum, square = sum+term.sign*own.ahead, square+term.sign*own.aheadSquare
-			}
+			own := c.cellOf(c.sourceOf(term.filter), c.classes[d.flow])
+			sum, square = sum+term.sign*own.ahead, square+term.sign*own.aheadSquare
 		})
 		mean, service := sum/t.delivered, t.service/t.delivered
 		if others := mean - c.share(r, d)*service/2; others > 1e-9*service && service > 0 {

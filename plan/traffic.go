@@ -113,11 +113,7 @@ func (l *linkPlanner) gather(r *receiver) (sending queueing.Work) {
 		d.traffic = whole
 		if d.corrections != nil {
 			d.traffic = new(traffic)
-			d.eachTerm(func(t term) {
-				if l.isWildcard(t.filter) || l.isActive(t.filter) {
-					d.traffic.add(&l.sourceOf(t.filter).traffic, t.sign)
-				}
-			})
+			d.eachTerm(func(t term) { d.traffic.add(&l.sourceOf(t.filter).traffic, t.sign) })
 		}
 		const roundingError = 1e-9
 		if d.traffic.delivered <= roundingError*whole.delivered || d.traffic.published <= roundingError*whole.published {
@@ -161,6 +157,7 @@ func (l *linkPlanner) appraise(r *receiver) {
 			bytes = assumedBytes
 		}
 		d.density = d.worth / bytes
+		l.count, l.offered = l.count+1, l.offered+d.load
 		if d.Deadline > 0 {
 			d.slack = d.Deadline.Seconds() - l.outside(r, d.traffic).Mean
 		}

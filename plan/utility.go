@@ -45,14 +45,12 @@ func (u Utility) Value(share float64) float64 {
 	return weight * (corner[1] + slope*(share-corner[0]))
 }
 
-// slope is the derivative of Value, taken from the left at a corner.
+// slope is the derivative of any curve but a log, taken from the left at a corner.
 func (u *Utility) slope(share float64) float64 {
-	switch {
-	case u.isLog():
-		return u.weight() / (1 + share)
-	case u.Kind == kindLinear:
+	switch u.Kind {
+	case kindLinear:
 		return u.weight()
-	case u.Kind == kindAlphaFair:
+	case kindAlphaFair:
 		return u.weight() * math.Exp(-u.Alpha*math.Log(1+share))
 	}
 	_, slope := u.segment(share)

@@ -82,6 +82,7 @@ func (s State) check(c *checker) {
 	})
 	c.each("rules", len(s.Rules), func(i int) {
 		asked := s.Rules[i].subscription(s.Rules[i].Topic)
+		c.filter(asked.Topic)
 		asked.check(c)
 	})
 	ids := make(map[string]int, len(s.Subscribers))
@@ -213,21 +214,20 @@ func (s Subscriber) check(c *checker) {
 			unique(c, ports, "", s.Ports[i])
 		})
 	}
-	// Clearing a map costs its capacity, so one grown by a far larger subscriber is dropped.
-	if c.filters == nil || len(c.filters) > 8*len(s.Subscriptions) {
-		c.filters = make(map[string]int, len(s.Subscriptions))
-	}
-	clear(c.filters)
+	c.subscribers++
 	c.each("subscriptions", len(s.Subscriptions), func(i int) {
-		s.Subscriptions[i].check(c)
-		unique(c, c.filters, "topic", s.Subscriptions[i].Topic)
+		asked := &s.Subscriptions[i]
+		use := c.filter(asked.Topic)
+		if use.subscriber == c.subscribers {
+			c.fail("topic", "%s is already in subscriptions[%d]", quote(asked.Topic), use.index)
+		}
+		use.subscriber, use.index = c.subscribers, i
+		asked.check(c)
 	})
 }
 
+// check covers all but the filter.
 func (s *Subscription) check(c *checker) {
-	if err := topic.CheckFilter(s.Topic); err != nil {
-		c.fail("topic", "%v", err)
-	}
 	s.Utility.check(c)
 	c.span("deadline", s.Deadline)
 	c.between("min_success", s.MinSuccess, 0, 1)

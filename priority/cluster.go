@@ -36,7 +36,7 @@ type KMeans struct {
 // 0, into at most k groups. It returns each value's group, counted from the
 // least value. The result is valid until the next call.
 func (m *KMeans) Group(values, weights []float64, k int) []int {
-	m.weight, m.moment = append(m.weight[:0], 0), append(m.moment[:0], 0)
+	m.weight, m.moment = resize(m.weight, len(values)+1)[:1], resize(m.moment, len(values)+1)[:1]
 	m.groups = resize(m.groups, len(values))
 	n := 0
 	for i, value := range values {
@@ -104,4 +104,9 @@ func (m *KMeans) fill(fewer, starts []int32, first, last, low, high int) {
 	}
 }
 
-func resize[T any](slice []T, n int) []T { return slices.Grow(slice[:0], n)[:n] }
+func resize[T any](slice []T, n int) []T {
+	if n > cap(slice) {
+		return make([]T, n)
+	}
+	return slice[:n]
+}

@@ -2,6 +2,7 @@ package queueing
 
 import (
 	"math"
+	"sync"
 
 	"gonum.org/v1/gonum/mathext"
 )
@@ -22,11 +23,11 @@ func (c *Class) Within(limit float64, further Time) float64 {
 	}
 	d := c.distribution
 	slack := limit - further.Mean
-	const negligible = 0.02
-	if further.Mean <= 0 || further.Variance <= negligible*slack*slack/4 && slack > 0 || further.Variance == 0 {
+	const negligible = 0.005
+	if further.Mean <= 0 || further.Variance == 0 || slack > 0 && further.Variance <= negligible*slack*slack && further.farTail() < limit {
 		return d.at(slack)
 	}
-	edges := d.gammaQuantiles(further.Mean * further.Mean / further.Variance)
+	edges := gammaQuantiles(further.Mean / further.Variance * further.Mean)
 	var share float64
 	for i := 1; i < len(edges) && edges[i-1]*further.Mean < limit; i++ {
 		from, to := edges[i-1]*further.Mean, edges[i]*further.Mean
@@ -73,63 +74,73 @@ type distribution struct {
 	higher, upTo, lower streams
 	idle, higherLoad    float64
 	farTail             float64
-	// known holds the function's values at the grid points visited so far.
-	known     map[uint64]float64
-	quantiles map[int]*[len(strata)]float64
+	// known holds 1 plus the function's value at each grid point visited so far. The grid ends just past farTail.
+	known [octaves << finest]float32
+	first uint64
 }
 
 func newDistribution(c *Class) *distribution {
 	return &distribution{
 		higher: c.higher.fit(), upTo: c.upTo.fit(), lower: c.lower.fit(),
 		idle: max(0, 1-c.upTo.total().Load-c.lower.total().Load), higherLoad: c.Higher.Load, farTail: c.Wait.farTail(),
-		known: map[uint64]float64{}, quantiles: map[int]*[len(strata)]float64{},
+		first: (gridPoint(c.Wait.farTail())>>finest + 2 - octaves) << finest,
 	}
 }
 
-// gammaQuantiles returns the strata's edges for a mean of 1, at the nearest of 16 shapes to each doubling.
-func (d *distribution) gammaQuantiles(shape float64) *[len(strata)]float64 {
-	const steps = 16
-	key := int(math.Round(steps * math.Log2(min(max(shape, 0.02), 1e4))))
-	edges := d.quantiles[key]
-	if edges == nil {
-		edges, shape = new([len(strata)]float64), math.Exp2(float64(key)/steps)
-		for i := 1; i < len(strata); i++ {
-			edges[i] = mathext.GammaIncRegInv(shape, min(strata[i], 0.9999)) / shape
-		}
-		d.quantiles[key] = edges
-	}
-	return edges
+// Gamma shapes from 2⁻⁶ to 2¹⁴ are told apart, in 16 steps to each doubling.
+const leastShape, shapeSteps, shapes = -6, 16, 20 * 16
+
+// quantiles keeps the results of gammaQuantiles, which are slow to work out and never change.
+var quantiles [shapes]struct {
+	sync.Once
+	edges [len(strata)]float64
 }
+
+// gammaQuantiles returns the strata's edges for a mean of 1.
+func gammaQuantiles(shape float64) *[len(strata)]float64 {
+	step := math.Round(min(max(shapeSteps*(math.Log2(shape)-leastShape), 0), shapes-1))
+	q := &quantiles[int(step)]
+	q.Do(func() {
+		shape := math.Exp2(step/shapeSteps + leastShape)
+		for i := 1; i < len(strata); i++ {
+			q.edges[i] = mathext.GammaIncRegInv(shape, min(strata[i], 0.9999)) / shape
+		}
+	})
+	return &q.edges
+}
+
+// The grid has 2^finest points to each doubling: a time's exponent and the first bits of its mantissa.
+const octaves, finest, gridShift = 28, 6, 52 - finest
+
+func gridPoint(t float64) uint64 { return math.Float64bits(t) >> gridShift }
+
+func gridTime(point uint64) float64 { return math.Float64frombits(point << gridShift) }
 
 // at interpolates between grid points. It starts from the powers of two around
 // t, and halves the interval while the function rises steeply across it.
 func (d *distribution) at(t float64) float64 {
-	const mantissa, finest, gentle = 52, 46, 0.04
+	const gentle = 0.04
 	switch {
 	case t < 0:
 		return 0
 	case t >= d.farTail:
 		return 1
 	}
-	t = max(t, d.farTail*1e-9)
-	for shift := mantissa; ; shift-- {
-		first := math.Float64bits(t) >> shift << shift
-		last := first + 1<<shift
-		low, high := d.point(first), d.point(last)
-		if high-low <= gentle || shift == finest {
-			from, to := math.Float64frombits(first), math.Float64frombits(last)
-			return low + (high-low)*(t-from)/(to-from)
+	t = max(t, gridTime(d.first))
+	for width := uint64(1) << finest; ; width /= 2 {
+		from := gridPoint(t) &^ (width - 1)
+		if low, high := d.point(from), d.point(from+width); high-low <= gentle || width == 1 {
+			return low + (high-low)*(t-gridTime(from))/(gridTime(from+width)-gridTime(from))
 		}
 	}
 }
 
-func (d *distribution) point(bits uint64) float64 {
-	value, ok := d.known[bits]
-	if !ok {
-		value = d.invert(math.Float64frombits(bits))
-		d.known[bits] = value
+func (d *distribution) point(point uint64) float64 {
+	known := &d.known[point-d.first]
+	if *known == 0 {
+		*known = float32(1 + d.invert(gridTime(point)))
 	}
-	return value
+	return float64(*known) - 1
 }
 
 // invert returns P(wait ≤ t) from the Laplace–Stieltjes transform of the wait,
