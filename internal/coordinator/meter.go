@@ -38,7 +38,7 @@ type linkMeasurement struct {
 // A meter remembers the counters that the next sample is taken against.
 type meter struct {
 	at       time.Time
-	counters map[string][]gateway.LinkStats // by gateway
+	counters map[string]map[string][]gateway.ClassStats // by gateway, then link
 }
 
 func (c *Coordinator) sample(now time.Time) {
@@ -47,17 +47,22 @@ func (c *Coordinator) sample(now time.Time) {
 		return
 	}
 	next := &measurement{links: map[string]linkMeasurement{}}
-	counters, growth := map[string][]gateway.LinkStats{}, map[string][]gateway.ClassStats{}
+	counters, growth := map[string]map[string][]gateway.ClassStats{}, map[string][]gateway.ClassStats{}
 	for _, name := range slices.Sorted(maps.Keys(c.peers)) {
 		p := c.peers[name]
 		next.gateways = append(next.gateways, GatewayStatus{
 			Name: name, Address: p.Address, Connected: now.Sub(p.heard) < silentAfter,
 			BrokerConnected: p.stats.BrokerConnected, Clients: p.stats.Clients, Discards: p.stats.Discards,
 		})
-		counters[name] = p.stats.Links
-		for _, before := range c.meter.counters[name] {
-			if i := slices.IndexFunc(p.stats.Links, func(l gateway.LinkStats) bool { return l.Name == before.Name }); i >= 0 {
-				growth[before.Name] = addGrowth(growth[before.Name], before.Classes, p.stats.Links[i].Classes)
+		if p.heard.IsZero() {
+			continue
+		}
+		counters[name] = map[string][]gateway.ClassStats{}
+		before, sampled := c.meter.counters[name]
+		for _, link := range p.stats.Links {
+			counters[name][link.Name] = link.Classes
+			if sampled { // a gateway's first counters may be hours old
+				growth[link.Name] = addGrowth(growth[link.Name], before[link.Name], link.Classes)
 			}
 		}
 	}

@@ -99,7 +99,7 @@ func TestQoS1IsAFloorUntilTheLinkShrinks(t *testing.T) {
 }
 
 func TestAStandaloneGatewayFollowsAndOutlivesTheCoordinator(t *testing.T) {
-	brokerSite, s := start(t, ""), start(t, overloaded)
+	brokerSite, s := start(t, "{}"), start(t, overloaded)
 	gw, err := gateway.Listen(gateway.Config{Address: "127.0.0.1:0", Broker: gateway.BrokerConfig{URL: brokerSite.MQTT}, Logger: quiet})
 	require.NoError(t, err)
 	ctx, stop := context.WithCancel(t.Context())

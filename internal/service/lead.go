@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/netip"
 	"time"
 
 	"github.com/priodex/priodex/internal/api"
@@ -59,9 +58,6 @@ func (s *Service) lead(ctx context.Context, records store.Store, generation uint
 func (s *Service) join(ctx context.Context, secure bool) (*cluster.Member, error) {
 	url := s.file.Etcd.Advertise
 	if url == "" {
-		if address, err := netip.ParseAddrPort(s.HTTP); err != nil || address.Addr().IsUnspecified() {
-			return nil, errors.New("etcd.advertise: is required when the API listens on every address, so that the other coordinators can reach it")
-		}
 		if url = "http://" + s.HTTP; secure {
 			url = "https://" + s.HTTP
 		}

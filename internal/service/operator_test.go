@@ -96,7 +96,7 @@ func TestSearchPagesThroughMatches(t *testing.T) {
 }
 
 func TestOpenAPIListsRoutesThatExist(t *testing.T) {
-	s := start(t, "")
+	s := start(t, "{}")
 	text := s.do("GET /openapi.json", "")
 	document := decode[struct{ Paths map[string]map[string]any }](t, text)
 	assert.Contains(t, document.Paths["/v1/links/{name}"], "patch")

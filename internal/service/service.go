@@ -119,6 +119,9 @@ func (s *Service) startMessaging(serverTLS *tls.Config) error {
 		return fmt.Errorf("the gateway (--mqttsn): %w", err)
 	}
 	s.MQTTSN = s.gateway.Addr().String()
+	if !s.gateway.Addr().Addr().IsLoopback() && len(settings.Subnets) == 0 {
+		s.log.Warn("the gateway admits every address; list the subnets of the links, or gateway.subnets", "mqttsn", s.MQTTSN)
+	}
 	s.run("the gateway", s.gateway.Run)
 	return nil
 }

@@ -1,0 +1,40 @@
+package e2e
+
+import (
+	"os"
+	"regexp"
+	"strconv"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/priodex/priodex/internal/testenv"
+)
+
+func TestDemoShowsWhatThePlanBuysAndLeavesNothing(t *testing.T) {
+	coordinator, scratch := testenv.Binary(t, "coordinator"), t.TempDir()
+	t.Chdir(scratch)
+	t.Setenv("TMPDIR", scratch)
+	output := testenv.Run(t, coordinator, "demo", "--duration", "6s")
+
+	const share, delay = ` +([\d.]+)%`, ` +([\d.]+)`
+	rows := regexp.MustCompile(`(?m)^ *\d`+share+delay+share+share+delay+delay+`$`).FindAllStringSubmatch(output, -1)
+	require.Len(t, rows, 4, output)
+	for class, row := range rows {
+		column := func(i int) float64 {
+			value, err := strconv.ParseFloat(row[i], 64)
+			require.NoError(t, err)
+			return value
+		}
+		assert.InDelta(t, column(4), column(3), 2, "the share of class %d\n%s", class, output)
+		if class == 0 {
+			assert.Equal(t, 100.0, column(3), output)
+			assert.Less(t, column(1), 95.0, output)
+			assert.Less(t, column(5), column(2)/20, output)
+		}
+	}
+	left, err := os.ReadDir(scratch)
+	require.NoError(t, err)
+	assert.Empty(t, left)
+}
