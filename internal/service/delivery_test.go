@@ -49,7 +49,7 @@ func TestAnIntentIsEnforcedOnItsPortAndMeasured(t *testing.T) {
 
 	testenv.Await(t, "the alarm's class to be measured", func() bool {
 		classes := decode[coordinator.Status](t, s.do("GET /v1/status", "")).Links[0].Classes
-		measured := classes[a.Subscriptions[0].Priority].MeasuredSuccessRate
+		measured := classes[s.outcome("commander", "hall/alarm").Priority].MeasuredSuccessRate
 		return measured != nil && *measured == 1
 	})
 	metrics := s.do("GET /metrics", "")

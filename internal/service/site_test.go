@@ -79,7 +79,7 @@ func (s *site) open(line, body string) (int, io.ReadCloser) {
 	request, err := http.NewRequestWithContext(ctx, method, "http://"+s.HTTP+path, strings.NewReader(body))
 	require.NoError(s.t, err)
 	request.Close = true
-	response, err := http.DefaultClient.Do(request) //nolint:bodyclose // the caller closes it
+	response, err := http.DefaultClient.Do(request)
 	require.NoError(s.t, err)
 	if response.StatusCode >= 400 {
 		require.Equal(s.t, "application/problem+json", response.Header.Get("Content-Type"))
