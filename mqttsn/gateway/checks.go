@@ -15,7 +15,7 @@ func (c *core) openLedger(sub *subscription) {
 		s.ledger.SetLink(s.link.recoveryBudget())
 	}
 	sub.qos = 0
-	c.subAck(sub, 0, mqttsn.Accepted)
+	c.subAck(sub, mqttsn.Accepted)
 }
 
 func (c *core) closeLedger(s *session) {
@@ -54,7 +54,7 @@ func (c *core) sendCheckMessage(s *session, class int, message []byte) {
 	// At a switch, ticket 1 survives and stays in the flow's own queue, where a
 	// reply cannot overtake the events that it counts.
 	if class != check.Control || c.marking == MarkTicket {
-		mark = c.mark(s, int16(class), 1, true)
+		mark = c.mark(s, int16(class), 1, len(message), true)
 	}
 	c.queueEncoded(s.placement, s.peer, &p, int16(class), mark)
 }

@@ -61,7 +61,7 @@ func (c *core) connect(from path, g *greeting) {
 	}
 	// The network may deliver a CONNECT twice, the copy after a SUBSCRIBE. To
 	// clean the session then would cut the client off without its knowing.
-	repeated := s != nil && s.state == active && s.clean && s.peer.path == from && c.now-s.connectedAt < c.duplicateWindow()
+	repeated := s != nil && s.clean && s.peer != nil && s.peer.path == from && c.now-s.connectedAt < c.connectWindow()
 	if s != nil && s.state == active && s.peer.address != from.address {
 		c.reply(s, mqttsn.Packet{Type: mqttsn.Disconnect})
 	}
@@ -76,7 +76,7 @@ func (c *core) connect(from path, g *greeting) {
 		s.will = g.will
 	}
 	if !repeated {
-		s.connectedAt = c.now
+		s.connectedAt, s.recent = c.now, nil
 	}
 	// A client that has restarted knows no topic ids, so each is registered again.
 	c.suspend(s, asleep)
@@ -86,13 +86,10 @@ func (c *core) connect(from path, g *greeting) {
 	if s.peer == nil || s.peer.path != from {
 		c.bind(s, from)
 	}
-	s.clean, s.period = g.clean, g.keepAlive
+	s.clean, s.keepAlive, s.period = g.clean, g.keepAlive, g.keepAlive
 	c.reply(s, mqttsn.Packet{Type: mqttsn.ConnAck})
 	c.resume(s, active)
 }
-
-// duplicateWindow is how long a copy of a datagram is taken to linger in the network.
-func (c *core) duplicateWindow() time.Duration { return max(c.config.Retry, time.Second) }
 
 func (c *core) onDisconnect(s *session, p *mqttsn.Packet) {
 	c.reply(s, mqttsn.Packet{Type: mqttsn.Disconnect})
@@ -100,7 +97,10 @@ func (c *core) onDisconnect(s *session, p *mqttsn.Packet) {
 		c.disconnect(s)
 		return
 	}
-	s.period = time.Duration(p.Duration) * time.Second
+	if s.state == active {
+		s.doubtfulSleep = s.sleptAt != 0 && c.now-s.sleptAt < c.connectWindow()
+	}
+	s.period, s.sleptAt = time.Duration(p.Duration)*time.Second, c.now
 	c.suspend(s, asleep)
 	c.schedule(s)
 }
@@ -121,6 +121,11 @@ func (c *core) onPing(s *session, from path, p *mqttsn.Packet) {
 		c.turnAway(from, p.Type)
 	case s.state == active:
 		c.reply(s, mqttsn.Packet{Type: mqttsn.PingResp})
+	case s.state == asleep && s.doubtfulSleep && p.ClientID == "":
+		// It pings as an active client does, so the request to sleep was a late copy.
+		c.reply(s, mqttsn.Packet{Type: mqttsn.PingResp})
+		s.period = s.keepAlive
+		c.resume(s, active)
 	case s.state == asleep:
 		s.lastBuffered = c.serial
 		c.resume(s, awake)

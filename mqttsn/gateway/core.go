@@ -26,6 +26,7 @@ const (
 type broker interface {
 	subscribe(filter string, qos byte, ready func(granted byte, err error), retained func(upstream.Event)) (cancel func())
 	publish(e upstream.Event, done func(error)) error
+	connected() bool
 }
 
 // core is the whole of the gateway's logic, with no I/O, clock or lock. Its

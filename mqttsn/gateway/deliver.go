@@ -151,7 +151,7 @@ func (c *core) treat(d *delivery) bool {
 		f.ticket = nextTicket(f.ticket)
 		d.ticket = f.ticket
 	}
-	return d.ticket <= v.keep || v.switchSheds
+	return v.survives(d)
 }
 
 func (c *core) drop(d *delivery, why reason) {
@@ -217,7 +217,7 @@ func (c *core) depart(batch []outgoing, p *pacer, d *delivery) []outgoing {
 		data:    d.event.data,
 		flags:   mqttsn.Flags{QoS: d.qos, Retain: d.event.retained, TopicKind: id.kind},
 		topicID: id.id,
-		dscp:    c.mark(s, d.class, d.ticket, meant),
+		dscp:    c.mark(s, d.class, d.ticket, len(d.event.data), meant),
 	}
 	if d.qos > 0 {
 		out.messageID, out.flags.Dup = s.flight.messageID, s.flight.sent

@@ -93,3 +93,11 @@ func identify(state dtls.State) string {
 	}
 	return ""
 }
+
+// recordOverhead is a record's header, nonce and tag.
+func recordOverhead(suite dtls.CipherSuiteID) int {
+	if suite == dtls.TLS_PSK_WITH_AES_128_CCM_8 || suite == dtls.TLS_ECDHE_ECDSA_WITH_AES_128_CCM_8 {
+		return 13 + 8 + 8
+	}
+	return 13 + 8 + 16
+}

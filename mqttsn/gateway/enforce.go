@@ -4,9 +4,6 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
-
-	"github.com/priodex/priodex/internal/dscp"
-	"github.com/priodex/priodex/internal/topic"
 )
 
 // enforcement is the part of the core that follows the policy.
@@ -29,15 +26,6 @@ type placement struct {
 	flow  *flow
 	link  *link
 	pacer *pacer
-}
-
-// verdict is a [Treatment] as it applies to one feed.
-type verdict struct {
-	class     int16
-	keep      uint8
-	downgrade bool
-	// switchSheds leaves the shedding to a switch.
-	switchSheds bool
 }
 
 func newEnforcement() enforcement {
@@ -167,7 +155,7 @@ func (c *core) rejudgeQueued(pacers []*pacer) {
 				return retired
 			}
 			v := c.judge(d.feed)
-			return d.feed.session.pacer != p || v.class != d.class || d.ticket > v.keep && !v.switchSheds
+			return d.feed.session.pacer != p || v.class != d.class || !v.survives(d)
 		})...)
 	}
 	// Control packets stay ahead, since events may rely on the SUBACK among them.
@@ -207,69 +195,4 @@ func (c *core) rejudgeHeld(s *session) {
 		taken[i].feed.pending--
 		c.accept(&taken[i])
 	}
-}
-
-// judge returns the treatment of a feed.
-func (c *core) judge(f *feed) verdict {
-	if f.version != f.session.version {
-		f.version, f.verdict = f.session.version, c.verdictFor(f.session, f.topic.name)
-	}
-	return f.verdict
-}
-
-func (c *core) verdictFor(s *session, name string) verdict {
-	switch {
-	case s.flow != nil:
-		t := s.flow.treatment(name)
-		return verdict{
-			class:       int16(t.Class),
-			keep:        uint8(t.Keep),
-			downgrade:   t.Downgrade,
-			switchSheds: c.marking != MarkClass && t.Keep == s.flow.fallback.Keep,
-		}
-	case s.link != nil:
-		return verdict{class: int16(s.link.DefaultClass), keep: Levels}
-	}
-	return verdict{keep: Levels}
-}
-
-// mark returns the DSCP of an event. With survive, the ticket is lowered if
-// need be to one that the switch will keep.
-func (c *core) mark(s *session, class int16, ticket uint8, survive bool) uint8 {
-	switch {
-	case c.marking == MarkClass && (s.link != nil || s.flow != nil):
-		return dscp.OfClass(int(class))
-	case c.marking == MarkTicket && s.flow != nil && survive:
-		return min(ticket, uint8(s.flow.fallback.Keep))
-	case c.marking == MarkTicket && s.flow != nil:
-		return ticket
-	}
-	return 0
-}
-
-// reserve reports whether a new subscription may have QoS 1 or 2, and takes
-// its traffic from what the link has left for such subscriptions.
-func (c *core) reserve(s *session, filter string) bool {
-	if s.flow != nil {
-		if t, planned := s.flow.entry(filter); planned && (t.Downgrade || t.Keep == Levels) {
-			return !t.Downgrade
-		}
-	}
-	if s.link == nil {
-		return true
-	}
-	bitRate := func(t Traffic) float64 { return 8 * t.Rate * float64(s.link.eventSize(int(t.Size))) }
-	needed := bitRate(c.traffic[filter])
-	if topic.HasWildcard(filter) {
-		for _, t := range c.compiled.topics {
-			if topic.Covers(filter, t.Name) {
-				needed += bitRate(t)
-			}
-		}
-	}
-	if needed > max(s.link.ReliableBudget, 0) {
-		return false
-	}
-	s.link.ReliableBudget -= needed
-	return true
 }

@@ -74,16 +74,26 @@ func (g *Gateway) Addr() netip.AddrPort { return g.conn.Addr() }
 // returns nil. It keeps trying a broker that is away. Call it once.
 func (g *Gateway) Run(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
+	sent := make(chan struct{})
 	group.Go(func() error {
 		g.upstream.Run(ctx)
 		return nil
 	})
 	group.Go(func() error {
-		defer g.conn.Close()
-		if g.tunnels != nil {
-			defer g.tunnels.close()
-		}
+		defer close(sent)
 		return g.sendLoop(ctx)
+	})
+	group.Go(func() error {
+		<-ctx.Done()
+		select {
+		case <-sent:
+		case <-time.After(time.Second): // closing the socket frees a sender that is blocked
+		}
+		g.conn.Close()
+		if g.tunnels != nil {
+			g.tunnels.close()
+		}
+		return nil
 	})
 	group.Go(func() error { return readLoop(g.conn, g.receive) })
 	if g.announcer != nil {
@@ -223,3 +233,5 @@ func (b lockedBroker) publish(e upstream.Event, done func(error)) error {
 		}
 	})
 }
+
+func (b lockedBroker) connected() bool { return b.g.upstream.Connected() }

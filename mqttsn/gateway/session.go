@@ -96,8 +96,13 @@ type session struct {
 
 	outbox
 	// period is the keep-alive, or the sleep's duration.
-	period                        time.Duration
-	connectedAt, heardAt, probeAt time.Duration
+	period, keepAlive time.Duration
+	heardAt, probeAt  time.Duration
+
+	// These recognize late copies of requests.
+	recent               []request
+	connectedAt, sleptAt time.Duration
+	doubtfulSleep        bool
 
 	wakeAt                   time.Duration
 	timerIndex, listingIndex int

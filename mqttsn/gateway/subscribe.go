@@ -12,11 +12,12 @@ type subscription struct {
 	session *session
 	filter  string
 	// cancel gives up our share of the subscription at the broker.
-	cancel    func()
-	index     int // in its node of the trie
-	alias     alias
-	messageID uint16
-	qos       mqttsn.QoS
+	cancel func()
+	index  int // in its node of the trie
+	alias  alias
+	// messageID and topicID are those of the SUBACK.
+	messageID, topicID uint16
+	qos                mqttsn.QoS
 	// handedOver says that the subscription came from another flow, and so has had its retained events.
 	handedOver bool
 }
@@ -33,25 +34,41 @@ func (c *core) onSubscribe(s *session, p *mqttsn.Packet) {
 	filter, ok := c.filterOf(p)
 	sub := &subscription{session: s, filter: filter, alias: alias{p.TopicKind, p.TopicID}, messageID: p.MessageID, qos: max(p.QoS, 0)}
 	existing, waiting := s.subscriptions[filter], s.requested[filter]
+	seen, overtaken := c.recognize(s, p, filter)
+	repeat := existing != nil && existing.messageID == p.MessageID
 	switch {
 	case !ok:
 		c.discard(invalidTopic)
-		c.subAck(sub, 0, mqttsn.InvalidTopicID)
+		c.subAck(sub, mqttsn.InvalidTopicID)
 		return
 	case filter == check.Topic:
 		c.openLedger(sub)
 		return
+	case waiting != nil && !c.broker.connected():
+		// More silence would have the client take the gateway for dead.
+		c.cancelRequest(s, filter)
+		c.discard(brokerUnavailable)
+		c.subAck(sub, mqttsn.Congestion)
+		return
 	case waiting != nil && waiting.qos == sub.qos && waiting.alias == sub.alias:
-		waiting.messageID = p.MessageID // a retry, while the broker is slow or away
+		waiting.messageID = p.MessageID // a retry, while the broker is slow
+		return
+	case seen && repeat && (!p.Dup || existing.qos > 0):
+		// A retry at QoS 0 starts over: without the SUBACK's id, the client could not read the retained event.
+		c.discard(duplicate)
+		c.subAck(existing, mqttsn.Accepted)
+		return
+	case overtaken && !repeat:
+		c.discard(duplicate)
 		return
 	case waiting != nil:
 		waiting.cancel()
 	case existing == nil && len(s.subscriptions)+len(s.requested) >= c.config.Limits.Subscriptions:
 		c.discard(subscriptionLimit)
-		c.subAck(sub, 0, mqttsn.Congestion)
+		c.subAck(sub, mqttsn.Congestion)
 		return
 	}
-	sub.handedOver = c.donor(sub) != nil || existing != nil && existing.handedOver && existing.messageID == p.MessageID
+	sub.handedOver = c.donor(sub) != nil || repeat && existing.handedOver
 	var retained func(upstream.Event)
 	if !sub.handedOver {
 		retained = func(e upstream.Event) { c.publishRetained(sub, &e) }
@@ -74,14 +91,14 @@ func (c *core) onSubscribed(sub *subscription, granted mqttsn.QoS, err error) {
 	s.forgetRequest(sub.filter)
 	if err != nil {
 		c.discard(invalidTopic)
-		c.subAck(sub, 0, mqttsn.NotSupported)
+		c.subAck(sub, mqttsn.NotSupported)
 		return
 	}
 	var f *feed
 	if !topic.HasWildcard(sub.filter) {
 		if f = c.feedOf(s, c.topicNamed(sub.filter)); f == nil {
 			sub.cancel()
-			c.subAck(sub, 0, mqttsn.Congestion)
+			c.subAck(sub, mqttsn.Congestion)
 			return
 		}
 	}
@@ -91,16 +108,15 @@ func (c *core) onSubscribed(sub *subscription, granted mqttsn.QoS, err error) {
 	if sub.qos > 0 && !counted && !c.reserve(s, sub.filter) {
 		sub.qos = 0
 	}
-	var id uint16
 	if f != nil {
 		if f.alias = sub.alias; sub.alias.kind == mqttsn.Normal {
 			c.markRegistered(f)
 		}
 		if sub.alias.kind != mqttsn.Short {
-			id = f.wireID().id
+			sub.topicID = f.wireID().id
 		}
 	}
-	c.subAck(sub, id, mqttsn.Accepted)
+	c.subAck(sub, mqttsn.Accepted)
 	s.forgetRefusals(sub.filter)
 	if donor != nil {
 		c.handOver(donor, sub)
@@ -114,8 +130,8 @@ func (c *core) onSubscribed(sub *subscription, granted mqttsn.QoS, err error) {
 	c.pump(s)
 }
 
-func (c *core) subAck(sub *subscription, id uint16, code mqttsn.ReturnCode) {
-	answer := mqttsn.Packet{Type: mqttsn.SubAck, TopicID: id, MessageID: sub.messageID, Code: code}
+func (c *core) subAck(sub *subscription, code mqttsn.ReturnCode) {
+	answer := mqttsn.Packet{Type: mqttsn.SubAck, TopicID: sub.topicID, MessageID: sub.messageID, Code: code}
 	if code == mqttsn.Accepted {
 		answer.QoS = sub.qos
 	}
@@ -123,13 +139,14 @@ func (c *core) subAck(sub *subscription, id uint16, code mqttsn.ReturnCode) {
 }
 
 func (c *core) onUnsubscribe(s *session, p *mqttsn.Packet) {
-	if filter, _ := c.filterOf(p); filter == check.Topic {
+	filter, _ := c.filterOf(p)
+	switch _, overtaken := c.recognize(s, p, filter); {
+	case overtaken:
+		c.discard(duplicate)
+	case filter == check.Topic:
 		c.closeLedger(s)
-	} else {
-		if waiting := s.requested[filter]; waiting != nil {
-			waiting.cancel()
-			s.forgetRequest(filter)
-		}
+	default:
+		c.cancelRequest(s, filter)
 		if sub := s.subscriptions[filter]; sub != nil {
 			c.unsubscribe(sub)
 		}
@@ -148,6 +165,13 @@ func (c *core) subscriptionChanged(sub *subscription) {
 	c.reroute(sub.filter)
 	c.listing.touch(sub.session)
 	c.changed = true
+}
+
+func (c *core) cancelRequest(s *session, filter string) {
+	if waiting := s.requested[filter]; waiting != nil {
+		waiting.cancel()
+		s.forgetRequest(filter)
+	}
 }
 
 func (c *core) cancelRequests(s *session) {

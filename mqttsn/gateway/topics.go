@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	// A topic is forgotten after it has been idle this long, or the shorter time if a table is full.
+	// A topic is forgotten after it has been idle this long, or the shorter time if a table is nearly full.
 	topicIdle        = 10 * time.Minute
 	topicIdleCrowded = 2 * time.Second
 	// sweepWork bounds the topics and feeds looked at in one round of chores.
@@ -176,7 +176,7 @@ func (c *core) reroute(filter string) {
 // wildcard subscribers can follow names that never repeat.
 func (c *core) forgetIdleTopics() {
 	table, idle := &c.topics, topicIdle
-	if c.now < table.crowdedUntil {
+	if limits := c.config.Limits; c.now < table.crowdedUntil || len(table.list) > limits.Topics*3/4 || table.feeds > limits.TopicIDs*3/4 {
 		idle = topicIdleCrowded
 	}
 	if table.sweep <= 0 {

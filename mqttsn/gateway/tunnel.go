@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/netip"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/pion/dtls/v3"
@@ -15,8 +14,6 @@ import (
 	"github.com/pion/dtls/v3/pkg/protocol/handshake"
 	"github.com/pion/dtls/v3/pkg/protocol/recordlayer"
 	"github.com/pion/transport/v5/packetio"
-
-	"github.com/priodex/priodex/mqttsn/internal/socket"
 )
 
 const (
@@ -45,9 +42,12 @@ type tunnels struct {
 
 // tunnel is one client's DTLS connection.
 type tunnel struct {
-	conn     *dtls.Conn
-	pipe     pipe
-	identity string
+	conn *dtls.Conn
+	pipe pipe
+	// random tells copies of the ClientHello from a new attempt.
+	random, identity string
+	// overhead is the bytes that a record adds to a packet.
+	overhead int
 	// sessions counts those that are bound to the tunnel. The core keeps it.
 	sessions int
 }
@@ -74,13 +74,17 @@ func (ts *tunnels) receive(from path, datagram []byte) {
 		c.discard(malformed)
 		return
 	}
-	plain := header.Epoch == 0
-	hello := plain && header.ContentType == protocol.ContentTypeHandshake &&
-		handshake.Type(datagram[recordlayer.FixedHeaderSize]) == handshake.TypeClientHello
+	plain, body := header.Epoch == 0, datagram[recordlayer.FixedHeaderSize:]
+	hello := plain && header.ContentType == protocol.ContentTypeHandshake && handshake.Type(body[0]) == handshake.TypeClientHello
+	random := openingRandom(body)
 	shaking, established := ts.shaking[from.remote], ts.established[from.remote]
 	switch {
-	case shaking == nil && hello:
-		shaking = ts.open(from)
+	case hello && random != "" && !shaking.beganWith(random) && !established.beganWith(random):
+		if shaking != nil { // the client has given that attempt up
+			shaking.abandon()
+			delete(ts.shaking, from.remote)
+		}
+		shaking = ts.open(from, random)
 	case shaking == nil && established == nil:
 		c.discard(noSession)
 	}
@@ -96,14 +100,32 @@ func (ts *tunnels) receive(from path, datagram []byte) {
 	}
 }
 
-func (ts *tunnels) open(from path) *tunnel {
+// openingRandom returns the random bytes of a ClientHello that begins a handshake, or else "".
+func openingRandom(message []byte) string {
+	const start = handshake.HeaderLength + 2 // after the version
+	var header handshake.Header
+	if header.Unmarshal(message) != nil || header.MessageSequence != 0 || header.FragmentOffset != 0 || len(message) < start+handshake.RandomLength {
+		return ""
+	}
+	return string(message[start : start+handshake.RandomLength])
+}
+
+func (t *tunnel) beganWith(random string) bool { return t != nil && t.random == random }
+
+// abandon closes a tunnel in silence, since its parting alert would reach its successor.
+func (t *tunnel) abandon() {
+	t.pipe.muted.Store(true)
+	t.pipe.Close()
+}
+
+func (ts *tunnels) open(from path, random string) *tunnel {
 	c := ts.g.core
 	if ts.closed || len(ts.shaking) >= maxHandshakes ||
 		len(ts.established) >= c.config.Limits.Clients && ts.established[from.remote] == nil {
 		c.discard(clientLimit)
 		return nil
 	}
-	t := &tunnel{pipe: pipe{Buffer: packetio.NewBuffer(), conn: ts.g.conn, remote: from.remote, local: from.local}}
+	t := &tunnel{random: random, pipe: pipe{Buffer: packetio.NewBuffer(), conn: ts.g.conn, remote: from.remote, local: from.local}}
 	t.pipe.SetLimitSize(tunnelBuffer)
 	ts.shaking[from.remote], from.tunnel = t, t
 	ts.running.Go(func() {
@@ -132,6 +154,7 @@ func (ts *tunnels) shake(t *tunnel) (err error) {
 		return err
 	}
 	state, _ := t.conn.ConnectionState()
+	t.overhead = recordOverhead(state.CipherSuiteID)
 	if t.identity = identify(state); t.identity == "" && ts.needIdentity {
 		return errors.New("the client showed no certificate")
 	}
@@ -141,13 +164,17 @@ func (ts *tunnels) shake(t *tunnel) (err error) {
 // establish records the outcome of a handshake. The caller holds the gateway's lock.
 func (ts *tunnels) establish(t *tunnel, err error) error {
 	remote := t.pipe.remote
-	if delete(ts.shaking, remote); err != nil {
+	if ts.shaking[remote] == t {
+		delete(ts.shaking, remote)
+	} else {
+		err = errors.New("the client began another handshake")
+	}
+	if err != nil {
 		ts.g.core.discard(handshakeFailed)
 		return err
 	}
 	if former := ts.established[remote]; former != nil {
-		former.pipe.muted.Store(true) // its parting alert would reach its successor
-		former.pipe.Close()
+		former.abandon()
 	}
 	ts.established[remote] = t
 	return nil
@@ -197,39 +224,3 @@ func (t *tunnel) send(packet []byte, dscp uint8) bool {
 	_, err := t.conn.Write(packet)
 	return err == nil
 }
-
-// pipe is the share of the gateway's socket that one DTLS connection sees.
-type pipe struct {
-	*packetio.Buffer
-	conn   *socket.Conn
-	remote netip.AddrPort
-	local  netip.Addr
-	// dscp is for the application data being written.
-	dscp  atomic.Uint32
-	muted atomic.Bool
-}
-
-func (p *pipe) address() net.Addr { return net.UDPAddrFromAddrPort(p.remote) }
-
-func (p *pipe) ReadFrom(b []byte) (int, net.Addr, error) {
-	n, _, err := p.Read(b, nil)
-	if errors.Is(err, io.ErrShortBuffer) {
-		err = nil // the record is cut short, and is discarded for it
-	}
-	return n, p.address(), err
-}
-
-func (p *pipe) WriteTo(b []byte, _ net.Addr) (int, error) {
-	d := socket.Datagram{Remote: p.remote, Local: p.local, Data: b}
-	if protocol.ContentType(b[0]) == protocol.ContentTypeApplicationData {
-		d.DSCP = uint8(p.dscp.Load())
-	}
-	if p.muted.Load() || p.conn.Write([]socket.Datagram{d}, false) > 0 {
-		return 0, errors.New("the datagram was not sent")
-	}
-	return len(b), nil
-}
-
-func (p *pipe) LocalAddr() net.Addr              { return net.UDPAddrFromAddrPort(p.conn.Addr()) }
-func (p *pipe) SetDeadline(t time.Time) error    { return p.SetReadDeadline(t) }
-func (p *pipe) SetWriteDeadline(time.Time) error { return nil }

@@ -35,8 +35,6 @@ const (
 	released
 )
 
-var digestSeed = maphash.MakeSeed()
-
 func (c *core) onRegister(s *session, p *mqttsn.Packet) {
 	answer := mqttsn.Packet{Type: mqttsn.RegAck, MessageID: p.MessageID}
 	answer.TopicID, answer.Code = c.pin(s, p.Topic)
@@ -77,8 +75,13 @@ func (c *core) nameOf(s *session, p *mqttsn.Packet) (name string, ok bool) {
 		name = mqttsn.ShortName(p.TopicID)
 		ok = topic.CheckName(name) == nil
 	case s != nil && s.feedsByID[p.TopicID] != nil:
-		t := s.feedsByID[p.TopicID].topic
-		name, ok, t.usedAt = t.name, true, c.now
+		f := s.feedsByID[p.TopicID]
+		name, ok, f.topic.usedAt = f.topic.name, true, c.now
+		// The id may have come from our REGISTER or SUBACK, and must last now that the client uses it.
+		if !f.pinned && s.registered < c.config.Limits.Subscriptions {
+			f.pinned = true
+			s.registered++
+		}
 	}
 	return name, ok
 }
@@ -161,7 +164,7 @@ func (c *core) isCopy(s *session, r receipt) bool {
 	// with the same id and payload. For a while it gets no answer: if it is new,
 	// the client sends it again, and nothing is lost.
 	s.receipts = slices.DeleteFunc(s.receipts, func(old receipt) bool {
-		return old.stage == released && c.now-old.at > 3*c.duplicateWindow()
+		return old.stage == released && c.now-old.at > c.copyWindow()
 	})
 	i := s.findReceipt(r)
 	if i >= 0 && s.receipts[i].stage == unreleased {

@@ -1,7 +1,6 @@
 package socket
 
 import (
-	"errors"
 	"net"
 	"net/netip"
 	"os"
@@ -27,26 +26,21 @@ func (c *Conn) prepare() error {
 	for i := range c.incoming {
 		c.incoming[i] = ipv4.Message{Buffers: [][]byte{make([]byte, maxDatagram)}, OOB: make([]byte, controlSize)}
 	}
-	raw, err := c.udp.SyscallConn()
-	if err != nil {
-		return err
-	}
-	var optionErr error
-	err = raw.Control(func(descriptor uintptr) {
-		fd, bound := int(descriptor), c.Addr().Addr()
-		// These pass the system's cap on buffers, if the process has the right to.
+	return control(c.udp, func(fd int) error {
+		// This passes the system's cap on buffers, if the process has the right to.
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, bufferBytes)
-		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, bufferBytes)
 		_, unsupported := unix.GetsockoptInt(fd, unix.SOL_UDP, unix.UDP_SEGMENT)
 		c.canMerge = unsupported == nil
-		if bound.IsUnspecified() {
-			optionErr = unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_PKTINFO, 1)
-			if bound.Is6() && optionErr == nil {
-				optionErr = unix.SetsockoptInt(fd, unix.SOL_IPV6, unix.IPV6_RECVPKTINFO, 1)
-			}
+		bound := c.Addr().Addr()
+		if !bound.IsUnspecified() {
+			return nil
 		}
+		err := unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_PKTINFO, 1)
+		if bound.Is6() && err == nil {
+			err = unix.SetsockoptInt(fd, unix.SOL_IPV6, unix.IPV6_RECVPKTINFO, 1)
+		}
+		return os.NewSyscallError("setsockopt", err)
 	})
-	return errors.Join(err, os.NewSyscallError("setsockopt", optionErr))
 }
 
 func (c *Conn) read() ([]Datagram, error) {

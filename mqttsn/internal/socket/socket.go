@@ -13,9 +13,7 @@ import (
 
 const (
 	maxDatagram = 1<<16 - 1
-	// A send buffer must hold what is waiting for every unreachable neighbour,
-	// or those few would block the rest.
-	bufferBytes = 16 << 20
+	bufferBytes = 8 << 20
 )
 
 // Datagram is one UDP payload and the two ends of its path.
@@ -30,7 +28,9 @@ type Datagram struct {
 
 // Conn is a bound UDP socket. One goroutine may read while any number write.
 type Conn struct {
-	udp *net.UDPConn
+	udp       *net.UDPConn
+	network   string
+	multicast multicastRoute
 	reader
 	writing sync.Mutex
 	writer
@@ -66,7 +66,7 @@ func listen(network string, local *net.UDPAddr) (*Conn, error) {
 	// The system may grant less, which costs only some tolerance of bursts.
 	_ = udp.SetReadBuffer(bufferBytes)
 	_ = udp.SetWriteBuffer(bufferBytes)
-	c := &Conn{udp: udp}
+	c := &Conn{udp: udp, network: network}
 	if err := c.prepare(); err != nil {
 		udp.Close()
 		return nil, err
@@ -87,11 +87,25 @@ func (c *Conn) Join(group netip.Addr, via *net.Interface) error {
 }
 
 // MulticastVia chooses the interface by which datagrams to a multicast group leave.
+// Call it before the first Write.
 func (c *Conn) MulticastVia(group netip.Addr, via *net.Interface) error {
-	if group.Is4() {
-		return ipv4.NewPacketConn(c.udp).SetMulticastInterface(via)
+	c.multicast = multicastRoute{group, via}
+	return c.multicast.applyTo(c.udp)
+}
+
+type multicastRoute struct {
+	group netip.Addr
+	via   *net.Interface
+}
+
+func (r multicastRoute) applyTo(udp *net.UDPConn) error {
+	switch {
+	case r.via == nil:
+		return nil
+	case r.group.Is4():
+		return ipv4.NewPacketConn(udp).SetMulticastInterface(r.via)
 	}
-	return ipv6.NewPacketConn(c.udp).SetMulticastInterface(via)
+	return ipv6.NewPacketConn(udp).SetMulticastInterface(r.via)
 }
 
 // Read waits for at least one datagram. The batch is valid until the next Read.
@@ -107,6 +121,12 @@ func (c *Conn) Write(batch []Datagram, merge bool) (refused int) {
 }
 
 // Close closes the socket, and so ends any Read or Write.
-func (c *Conn) Close() error { return c.udp.Close() }
+func (c *Conn) Close() error {
+	err := c.udp.Close()
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	c.closeSpare()
+	return err
+}
 
 func unmap(a netip.AddrPort) netip.AddrPort { return netip.AddrPortFrom(a.Addr().Unmap(), a.Port()) }

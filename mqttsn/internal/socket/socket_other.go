@@ -16,6 +16,8 @@ type writer struct{ dscp uint8 }
 
 func (c *Conn) prepare() error { return nil }
 
+func (c *Conn) closeSpare() {}
+
 func (c *Conn) read() ([]Datagram, error) {
 	n, remote, err := c.udp.ReadFromUDPAddrPort(c.buffer[:])
 	if err != nil {

@@ -1,6 +1,7 @@
 package socket
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"net"
@@ -20,6 +21,8 @@ const (
 
 type writer struct {
 	canMerge bool
+	// spare, if set, sends in place of the bound socket.
+	spare    *ipv4.PacketConn
 	outgoing [writeBatch]ipv4.Message
 	slots    [writeBatch]slot
 }
@@ -35,7 +38,7 @@ type slot struct {
 func (c *Conn) write(batch []Datagram, merge bool) (refused int) {
 	for len(batch) > 0 {
 		messages := c.pack(batch, merge && c.canMerge)
-		sent, err := c.batches.WriteBatch(messages, 0)
+		sent, err := c.send(messages)
 		if errors.Is(err, net.ErrClosed) {
 			return refused + len(batch)
 		}
@@ -56,6 +59,18 @@ func (c *Conn) write(batch []Datagram, merge bool) (refused int) {
 		batch = batch[parts:]
 	}
 	return refused
+}
+
+// send waits for room only if a new socket cannot be had.
+func (c *Conn) send(messages []ipv4.Message) (int, error) {
+	sent, err := cmp.Or(c.spare, c.batches).WriteBatch(messages, unix.MSG_DONTWAIT)
+	if !errors.Is(err, unix.EAGAIN) {
+		return sent, err
+	}
+	if c.renewSpare() != nil {
+		return c.batches.WriteBatch(messages, 0)
+	}
+	return c.spare.WriteBatch(messages, 0)
 }
 
 // pack turns the start of batch into messages for one system call.

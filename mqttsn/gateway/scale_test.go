@@ -1,0 +1,115 @@
+package gateway
+
+import (
+	"fmt"
+	"net/netip"
+	"runtime"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/priodex/priodex/mqttsn/internal/socket"
+	"github.com/priodex/priodex/mqttsn/internal/upstream"
+)
+
+func TestDeliveriesAllocateNothing(t *testing.T) {
+	conn, err := socket.Listen("127.0.0.1:0")
+	require.NoError(t, err)
+	defer conn.Close()
+	allocations := func(subscribers int) float64 {
+		w := newWorld(t, Config{})
+		w.enforce(Policy{Links: []Link{{Name: "wide", Bandwidth: 1e9, Buffer: 1000}}})
+		for n := range subscribers {
+			client := netip.MustParseAddrPort(listenUDP(t, "127.0.0.1:0").LocalAddr().String())
+			w.deviceAt(address{remote: client}).connect(fmt.Sprint(n), true).subscribe("a", 0)
+		}
+		out, batch := newSender(conn), make([]outgoing, 0, batchSize)
+		e := &upstream.Event{Topic: "a", Payload: make([]byte, 100)}
+		return testing.AllocsPerRun(20, func() {
+			w.core.publish(e)
+			w.now += time.Millisecond
+			batch, _ = w.collect(batch[:0])
+			if len(batch) != subscribers || out.send(batch, true) > 0 {
+				t.Error("not all were sent")
+			}
+		})
+	}
+	one := allocations(1)
+	t.Logf("%v allocations for an event", one)
+	assert.InDelta(t, one, allocations(100), 5, "a pool in the socket library may be emptied, but not 99 times")
+}
+
+// crowd is 10,000 clients with 10 subscriptions each among 1,000 topics, and their policy.
+func crowd(b *testing.B) (*world, Policy) {
+	w, policy := newWorld(b, Config{}), onRadio(1e9)
+	for n := range 10_000 {
+		flow, d := flowAt(n, 0, Levels), w.client(n, 0)
+		for i := range 10 {
+			filter := fmt.Sprint("building/sensor/", (n+100*i)%1000)
+			d.subscribe(filter, 0)
+			flow.Filters = append(flow.Filters, FilterTreatment{filter, Treatment{Class: i % 3, Keep: 40}})
+		}
+		flow.Subscriber = fmt.Sprint("subscriber", n)
+		policy.Flows = append(policy.Flows, flow)
+	}
+	w.enforce(policy)
+	runtime.GC()
+	return w, policy
+}
+
+// BenchmarkControl times the coordinator's calls. Delivery waits only for the part reported as locked.
+func BenchmarkControl(b *testing.B) {
+	w, policy := crowd(b)
+	for _, changed := range []int{100, 10_000} {
+		b.Run(fmt.Sprint("Apply/changed=", changed), func(b *testing.B) {
+			var locked time.Duration
+			for b.Loop() {
+				for i := range changed {
+					policy.Flows[i].Filters[0].Keep ^= 1
+				}
+				next, err := compile(policy, w.compiled)
+				require.NoError(b, err)
+				start := time.Now()
+				w.apply(next)
+				locked += time.Since(start)
+			}
+			b.ReportMetric(float64(locked)/float64(b.N), "locked-ns/op")
+		})
+	}
+	b.Run("Sessions", func(b *testing.B) {
+		list := w.listing.appendTo(nil)
+		for b.Loop() {
+			for _, s := range w.listing.sessions[:100] {
+				w.listing.touch(s)
+			}
+			list = w.listing.appendTo(list[:0])
+		}
+	})
+	b.Run("Stats", func(b *testing.B) {
+		var stats Stats
+		for b.Loop() {
+			stats = w.stats(stats.Topics[:0])
+		}
+	})
+}
+
+// BenchmarkFanOut times all of a delivery but the system call.
+func BenchmarkFanOut(b *testing.B) {
+	w := newWorld(b, Config{})
+	for n := range 100 {
+		w.client(n, 0, "a")
+	}
+	e := &upstream.Event{Topic: "a", Payload: make([]byte, 100)}
+	batch, buffer := make([]outgoing, 0, batchSize), make([]byte, 0, 200)
+	b.ReportAllocs()
+	for b.Loop() {
+		w.core.publish(e)
+		batch, _ = w.collect(batch[:0])
+		for i := range batch {
+			buffer = batch[i].appendTo(buffer[:0])
+		}
+	}
+	b.ReportMetric(float64(b.Elapsed())/float64(100*b.N), "ns/delivery")
+}

@@ -1,0 +1,123 @@
+package gateway
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+
+	"github.com/priodex/priodex/mqttsn/internal/upstream"
+)
+
+func TestWakingClientGetsItsEventsOnceAndThenPingResp(t *testing.T) {
+	for name, policy := range map[string]Policy{"unpaced": {}, "paced": {Links: []Link{radio(1e5)}}} {
+		for qos, want := range [][]string{
+			{"REGISTER", "REGISTER", "0", "1", "2", "PINGRESP"},
+			{"REGISTER", "REGISTER", "0", "1", "2", "PINGRESP"},
+			{"REGISTER", "REGISTER", "0", "PUBREL", "1", "2", "PUBREL", "PINGRESP"},
+		} {
+			t.Run(fmt.Sprint(name, " at QoS ", qos), func(t *testing.T) {
+				w := newWorld(t, Config{})
+				w.enforce(policy)
+				d := w.client(1, 2, "a/#").oblige()
+				d.sleep(60)
+				w.emit("a/x", byte(qos), "0")
+				w.emit("a/y", 0, "1")
+				w.emit("a/x", byte(qos), "2")
+				w.advance(time.Second)
+				assert.Empty(t, d.drain())
+
+				for _, want := range [][]string{want, {"PINGRESP"}, {"PINGRESP"}} {
+					d.wake("client1")
+					w.advance(time.Minute)
+					assert.Equal(t, want, d.drain())
+				}
+			})
+		}
+	}
+}
+
+func TestSleeperKeepsItsSessionOnANewPort(t *testing.T) {
+	w := newWorld(t, Config{})
+	w.client(1, 1, "a").sleep(60)
+	w.emit("a", 1, "0")
+	w.device(1).connect("newcomer", true) // a NAT gives the port to another
+
+	woken := w.device(2).oblige()
+	woken.wake("client1")
+	assert.Equal(t, []string{"0", "PINGRESP"}, woken.drain())
+
+	w.emit("a", 1, "1")
+	back := w.device(3).oblige().connect("client1", false)
+	w.emit("a", 1, "2")
+	assert.Equal(t, numbers(1, 3), back.events())
+	assert.Empty(t, w.device(1).drain())
+
+	w.device(4).wake("nobody")
+	w.device(4).wake("client1")
+	assert.Equal(t, []string{"DISCONNECT", "DISCONNECT"}, w.device(4).drain(), "only a sleeper can be woken")
+}
+
+func TestSleepBufferGivesUpTheOldestAndQoS0First(t *testing.T) {
+	w := newWorld(t, Config{Limits: Limits{Queue: 3}})
+	d := w.client(1, 1, "a").oblige()
+	d.sleep(60)
+	w.emit("a", 1, "0")
+	w.emit("a", 0, "1", "2", "3")
+	d.wake("client1")
+	assert.Equal(t, []string{"0", "2", "3"}, d.events())
+	w.emit("a", 1, "4", "5", "6", "7")
+	d.wake("client1")
+	assert.Equal(t, []string{"5", "6", "7"}, d.events())
+	assert.Equal(t, counts{"client_full": 2}, w.discarded())
+}
+
+func TestSleepHoldsWhatWasQueuedAndWakingDoesNotOverflowTheLink(t *testing.T) {
+	w := newWorld(t, Config{})
+	w.enforce(Policy{Links: []Link{radio(1e5)}})
+	d := w.client(1, 0, "a")
+	w.emit("a", 0, numbers(0, 50)...)
+	d.sleep(60)
+	early := d.events()
+	w.emit("a", 0, numbers(50, 500)...)
+	w.advance(time.Second)
+	assert.Empty(t, d.drain())
+
+	d.wake("client1")
+	w.emit("a", 0, "for the next waking")
+	w.advance(10 * time.Second)
+	assert.Equal(t, append(numbers(0, 500), "PINGRESP"), append(early, d.drain()...))
+	d.wake("client1")
+	w.advance(time.Second)
+	assert.Equal(t, []string{"for the next waking", "PINGRESP"}, d.drain())
+}
+
+func TestUnacknowledgedEventWaitsForTheNextWaking(t *testing.T) {
+	w := newWorld(t, Config{})
+	d := w.client(1, 1, "a")
+	d.sleep(1000)
+	w.emit("a", 1, "0", "1")
+	d.wake("client1")
+	w.advance(5 * time.Minute)
+	assert.Equal(t, slices.Repeat([]string{"0"}, maxRetries+1), d.drain())
+
+	d.oblige().wake("client1")
+	assert.Equal(t, []string{"0", "1", "PINGRESP"}, d.drain())
+}
+
+func TestSleepersShareABoundThatSparesTheRest(t *testing.T) {
+	w := newWorld(t, Config{})
+	for n := range 10 {
+		w.client(n, 0, "big").sleep(60)
+	}
+	prompt := w.client(10, 1, "a").oblige()
+	payload := make([]byte, 60_000)
+	for range 1000 {
+		w.core.publish(&upstream.Event{Topic: "big", Payload: payload})
+	}
+	assert.InDelta(t, maxHeldBytes, w.heldBytes, 1<<20)
+	w.emit("a", 1, numbers(0, minHeld)...)
+	assert.Equal(t, numbers(0, minHeld), prompt.events())
+}

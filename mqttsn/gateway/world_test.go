@@ -1,0 +1,328 @@
+package gateway
+
+import (
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/mqttsn"
+	"github.com/priodex/priodex/mqttsn/internal/upstream"
+)
+
+type (
+	packet = mqttsn.Packet
+	flags  = mqttsn.Flags
+)
+
+// world drives a core in virtual time, and plays its broker and its network.
+type world struct {
+	*core
+	t       testing.TB
+	devices map[address]*device
+	batch   []outgoing
+	// lateness is added to each of the core's sleeps.
+	lateness func() time.Duration
+
+	filters   map[*string]bool
+	retained  map[string]upstream.Event
+	published []upstream.Event
+	// answers are the broker's callbacks, which wait while it is stalled.
+	answers          []func()
+	stalled, offline bool
+	publishErr       error
+}
+
+func newWorld(t testing.TB, config Config) *world {
+	w := &world{t: t, devices: map[address]*device{}, filters: map[*string]bool{}, retained: map[string]upstream.Event{}}
+	w.core, w.batch = newCore(config, w, time.Unix(0, 0)), make([]outgoing, 0, 64)
+	w.now = time.Hour
+	t.Cleanup(func() {
+		if !t.Failed() {
+			w.verify()
+		}
+	})
+	return w
+}
+
+func (w *world) subscribe(filter string, qos byte, ready func(byte, error), retained func(upstream.Event)) func() {
+	w.filters[&filter] = true
+	w.answers = append(w.answers, func() {
+		if filter == "forbidden" {
+			delete(w.filters, &filter)
+			ready(0, upstream.ErrRefused)
+			return
+		}
+		ready(qos, nil)
+		for _, name := range slices.Sorted(maps.Keys(w.retained)) {
+			if retained != nil && topic.Covers(filter, name) {
+				retained(w.retained[name])
+			}
+		}
+	})
+	return func() { delete(w.filters, &filter) }
+}
+
+func (w *world) publish(e upstream.Event, done func(error)) error {
+	if w.offline {
+		return upstream.ErrOffline
+	}
+	w.answers = append(w.answers, func() {
+		if w.publishErr == nil {
+			w.published = append(w.published, e)
+		}
+		done(w.publishErr)
+	})
+	return nil
+}
+
+func (w *world) connected() bool { return !w.offline }
+
+// inject has the broker deliver an event, and leaves it in the gateway's queues.
+func (w *world) inject(name string, qos byte, payload string) {
+	w.core.publish(&upstream.Event{Topic: name, QoS: qos, Payload: []byte(payload)})
+}
+
+// emit has the broker deliver events, and lets the gateway act on them.
+func (w *world) emit(name string, qos byte, payloads ...string) {
+	for _, payload := range payloads {
+		w.inject(name, qos, payload)
+	}
+	w.settle()
+}
+
+// settle does all that needs no time to pass, and returns when the core wants to run next.
+func (w *world) settle() time.Duration {
+	for rounds := 0; ; rounds++ {
+		if rounds > 1e5 {
+			w.t.Fatal("the gateway never comes to rest")
+		}
+		for len(w.answers) > 0 && !w.stalled {
+			answer := w.answers[0]
+			w.answers = w.answers[1:]
+			answer()
+		}
+		batch, next := w.collect(w.batch[:0])
+		for i := range batch {
+			w.deviceAt(batch[i].peer.address).take(&batch[i])
+		}
+		if len(batch) == 0 && next > w.now && (len(w.answers) == 0 || w.stalled) {
+			return next
+		}
+	}
+}
+
+func (w *world) advance(d time.Duration) {
+	for end := w.now + d; ; {
+		next := w.settle()
+		if w.now >= end {
+			return
+		}
+		if w.lateness != nil {
+			next += w.lateness()
+		}
+		w.now = min(next, end)
+	}
+}
+
+func (w *world) enforce(p Policy) {
+	w.t.Helper()
+	next, err := compile(p, w.compiled)
+	require.NoError(w.t, err)
+	w.apply(next)
+}
+
+func (w *world) discarded() map[string]uint64 {
+	counts := w.stats(nil).Discards
+	maps.DeleteFunc(counts, func(_ string, n uint64) bool { return n == 0 })
+	return counts
+}
+
+// device is a client's socket.
+type device struct {
+	w *world
+	path
+	inbox []arrival
+	// obliging has the device accept each REGISTER and acknowledge each event at once.
+	obliging      bool
+	lastMessageID uint16
+}
+
+type arrival struct {
+	packet
+	dscp uint8
+	at   time.Duration
+}
+
+func port(n int) netip.AddrPort {
+	return netip.AddrPortFrom(netip.AddrFrom4([4]byte{192, 0, 2, 1}), uint16(n))
+}
+
+func (w *world) deviceAt(at address) *device {
+	if w.devices[at] == nil {
+		w.devices[at] = &device{w: w, path: path{address: at}}
+	}
+	return w.devices[at]
+}
+
+func (w *world) device(n int) *device { return w.deviceAt(address{remote: port(n)}) }
+
+// client connects a clean session at a port, and subscribes it.
+func (w *world) client(n int, qos mqttsn.QoS, filters ...string) *device {
+	w.t.Helper()
+	d := w.device(n).connect(fmt.Sprint("client", n), true)
+	for _, filter := range filters {
+		d.subscribe(filter, qos)
+	}
+	return d
+}
+
+func (d *device) oblige() *device {
+	d.obliging = true
+	return d
+}
+
+func (d *device) take(out *outgoing) {
+	envelope, inner, err := mqttsn.Unwrap(out.appendTo(nil))
+	p, decodeErr := mqttsn.Decode(inner)
+	if err != nil || decodeErr != nil || string(envelope.Node) != d.node {
+		d.w.t.Fatalf("the gateway sent % x", out.appendTo(nil))
+	}
+	d.inbox = append(d.inbox, arrival{p, out.dscp, d.w.now})
+	if answer, ok := acknowledgement(p); ok && d.obliging {
+		d.post(answer)
+	}
+}
+
+func acknowledgement(p packet) (packet, bool) {
+	answer := packet{TopicID: p.TopicID, MessageID: p.MessageID}
+	switch {
+	case p.Type == mqttsn.Register:
+		answer.Type = mqttsn.RegAck
+	case p.Type == mqttsn.Publish && p.QoS == 1:
+		answer.Type = mqttsn.PubAck
+	case p.Type == mqttsn.Publish && p.QoS == 2:
+		answer.Type = mqttsn.PubRec
+	case p.Type == mqttsn.PubRel:
+		answer.Type = mqttsn.PubComp
+	case p.Type == mqttsn.PingReq:
+		answer.Type = mqttsn.PingResp
+	default:
+		return packet{}, false
+	}
+	return answer, true
+}
+
+// post hands the gateway a packet, and leaves the outcome in its queues.
+func (d *device) post(p packet) {
+	var data []byte
+	if d.node != "" {
+		data, _ = mqttsn.Envelope{Node: []byte(d.node)}.AppendBinary(nil)
+	}
+	data, err := p.AppendBinary(data)
+	if err != nil {
+		d.w.t.Fatal(err)
+	}
+	d.w.receive(d.path, data)
+}
+
+func (d *device) send(p packet) {
+	d.post(p)
+	d.w.settle()
+}
+
+func (d *device) acknowledge(p packet, code mqttsn.ReturnCode) {
+	answer, _ := acknowledgement(p)
+	if answer.Code = code; code != mqttsn.Accepted && answer.Type != mqttsn.RegAck {
+		answer.Type = mqttsn.PubAck
+	}
+	d.send(answer)
+}
+
+// expect takes the next packet, which must be of the given type.
+func (d *device) expect(kind mqttsn.Type) packet {
+	d.w.t.Helper()
+	require.NotEmpty(d.w.t, d.inbox, "expected %v", kind)
+	p := d.inbox[0].packet
+	d.inbox = d.inbox[1:]
+	require.Equal(d.w.t, kind.String(), p.Type.String())
+	return p
+}
+
+// ask sends a request and waits for its answer, passing over whatever comes first.
+func (d *device) ask(request packet, kind mqttsn.Type) packet {
+	d.w.t.Helper()
+	d.send(request)
+	for range 1000 {
+		if i := slices.IndexFunc(d.inbox, func(a arrival) bool { return a.Type == kind }); i >= 0 {
+			p := d.inbox[i].packet
+			d.inbox = slices.Delete(d.inbox, i, i+1)
+			return p
+		}
+		d.w.advance(time.Millisecond)
+	}
+	require.FailNow(d.w.t, "no answer", "to %v", request.Type)
+	return packet{}
+}
+
+func (d *device) connect(id string, clean bool) *device {
+	d.w.t.Helper()
+	request := packet{Type: mqttsn.Connect, Flags: flags{CleanSession: clean}, Duration: 1000, ClientID: id}
+	require.Equal(d.w.t, mqttsn.Accepted, d.ask(request, mqttsn.ConnAck).Code)
+	return d
+}
+
+func (d *device) subscribe(filter string, qos mqttsn.QoS) packet {
+	d.w.t.Helper()
+	d.lastMessageID++
+	answer := d.ask(packet{Type: mqttsn.Subscribe, Flags: flags{QoS: qos}, MessageID: d.lastMessageID, Topic: filter}, mqttsn.SubAck)
+	require.Equal(d.w.t, mqttsn.Accepted, answer.Code)
+	return answer
+}
+
+func (d *device) register(name string) uint16 {
+	d.w.t.Helper()
+	answer := d.ask(packet{Type: mqttsn.Register, MessageID: 1, Topic: name}, mqttsn.RegAck)
+	require.Equal(d.w.t, mqttsn.Accepted, answer.Code)
+	return answer.TopicID
+}
+
+func (d *device) sleep(seconds uint16) {
+	d.w.t.Helper()
+	d.ask(packet{Type: mqttsn.Disconnect, Duration: seconds}, mqttsn.Disconnect)
+}
+
+func (d *device) wake(id string) { d.send(packet{Type: mqttsn.PingReq, ClientID: id}) }
+
+// drain empties the inbox, and returns each event's payload and each other packet's type.
+func (d *device) drain() (seen []string) {
+	for _, a := range d.inbox {
+		if a.Type == mqttsn.Publish {
+			seen = append(seen, string(a.Data))
+		} else {
+			seen = append(seen, a.Type.String())
+		}
+	}
+	d.inbox = nil
+	return seen
+}
+
+// events empties the inbox, and returns the payloads of its events.
+func (d *device) events() []string {
+	d.inbox = slices.DeleteFunc(d.inbox, func(a arrival) bool { return a.Type != mqttsn.Publish })
+	return d.drain()
+}
+
+// numbers returns the payloads "from" up to but not including "to".
+func numbers(from, to int) (payloads []string) {
+	for n := from; n < to; n++ {
+		payloads = append(payloads, strconv.Itoa(n))
+	}
+	return payloads
+}
