@@ -3,7 +3,9 @@
 package sdn
 
 import (
+	"cmp"
 	"fmt"
+	"net"
 	"regexp"
 	"slices"
 	"strconv"
@@ -11,15 +13,12 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+	"golang.org/x/net/ipv4"
 
-	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/internal/testenv/ovs"
 )
 
-func medianMilliseconds(times []time.Duration) float64 {
-	slices.Sort(times)
-	return times[len(times)/2].Seconds() * 1000
-}
+func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 
 // BenchmarkInstall puts the same 10,000 flows into an empty bridge, in turn
 // with the controller and with one bundle from ovs-ofctl. Each is timed from
@@ -38,7 +37,7 @@ func BenchmarkInstall(b *testing.B) {
 			lines = append(lines, "flow add "+flow)
 		}
 		file := writeLines(b, lines)
-		timed := func(install func()) time.Duration {
+		timed := func(install func()) float64 {
 			bridge.Ofctl("del-flows")
 			bridge.Ofctl("del-groups")
 			time.Sleep(300 * time.Millisecond) // the switch frees the old rules in the background
@@ -46,9 +45,9 @@ func BenchmarkInstall(b *testing.B) {
 			install()
 			took := time.Since(began)
 			require.Contains(b, bridge.Ofctl("dump-aggregate"), fmt.Sprintf("flow_count=%d\n", len(listings[0].Flows)))
-			return took
+			return took.Seconds() * 1000
 		}
-		var ours, theirs []time.Duration
+		var ours, theirs []float64
 		for range 9 {
 			var c *running
 			ours = append(ours, timed(func() {
@@ -59,8 +58,8 @@ func BenchmarkInstall(b *testing.B) {
 			c.stop()
 			theirs = append(theirs, timed(func() { bridge.Ofctl("bundle", file) }))
 		}
-		b.ReportMetric(medianMilliseconds(ours), "controller-ms")
-		b.ReportMetric(medianMilliseconds(theirs), "ovs-ofctl-ms")
+		b.ReportMetric(median(ours), "controller-ms")
+		b.ReportMetric(median(theirs), "ovs-ofctl-ms")
 	})
 }
 
@@ -77,30 +76,51 @@ func BenchmarkForwarding(b *testing.B) {
 			require.NoError(b, err)
 			return packets
 		}
+		s.subscriber.Run("nft", "add table netdev sink; "+
+			"add chain netdev sink in { type filter hook ingress device sub priority 0; }; add rule netdev sink in udp sport 1884 drop")
 		rate := func(flows int) float64 {
 			sent := 0
+			batch, sender := make([]ipv4.Message, 64), ipv4.NewPacketConn(gw.UDPConn)
+			payload := [][]byte{make([]byte, payloadSize)}
 			flood := func(d time.Duration) {
-				for end := time.Now().Add(d); time.Now().Before(end); sent++ {
-					gw.send(v4(20000+sent%flows), byte(sent/flows*40%tickets+1), 0)
+				for end := time.Now().Add(d); time.Now().Before(end); {
+					for i := range batch {
+						to := v4(20000 + sent%flows)
+						batch[i] = ipv4.Message{Buffers: payload, OOB: ticketMessage(to, byte(sent/flows*40%tickets+1)), Addr: net.UDPAddrFromAddrPort(to)}
+						sent++
+					}
+					_, err := sender.WriteBatch(batch, 0)
+					require.NoError(b, err)
 				}
 			}
-			testenv.Run(b, "ovs-appctl", "revalidator/purge")
-			flood(3 * time.Second) // fills the datapath's cache
-			began, before := time.Now(), forwarded()
-			flood(3 * time.Second)
-			return (forwarded() - before) / time.Since(began).Seconds()
+			s.settle()
+			flood(2 * time.Second) // fills the datapath's cache
+			began, before, sentBefore := time.Now(), forwarded(), sent
+			flood(2 * time.Second)
+			packets := forwarded() - before
+			require.Less(b, packets, 0.95*float64(sent-sentBefore), "the sender must outrun the switch")
+			return packets / time.Since(began).Seconds()
 		}
-		b.ReportMetric(rate(7000), "no-rules-packets/s")
 		settings := s.dialling()
 		settings.Audit = 0
 		c := start(b, settings, 0)
-		for _, flows := range []int{70, 700, 7000} {
-			target := targetOf()
-			for i := range flows {
-				target.Flows = append(target.Flows, flowOf(v4(20000+i), i%7, tickets))
+		rates := map[string][]float64{}
+		for range 3 {
+			for _, flows := range []int{0, 70, 700, 7000} {
+				target, name := Target{}, "no-rules"
+				if flows > 0 {
+					target, name = targetOf(), fmt.Sprintf("%d-flows", flows)
+				}
+				for i := range flows {
+					target.Flows = append(target.Flows, flowOf(v4(20000+i), i%7, tickets))
+				}
+				c.enforce(target)
+				c.await("the rules", func(s SwitchStatus) bool { return s.InSync })
+				rates[name] = append(rates[name], rate(cmp.Or(flows, 700)))
 			}
-			c.enforce(target)
-			b.ReportMetric(rate(flows), fmt.Sprintf("%d-flows-packets/s", flows))
+		}
+		for name, measured := range rates {
+			b.ReportMetric(median(measured), name+"-packets/s")
 		}
 	})
 }

@@ -20,7 +20,7 @@ import (
 
 func TestTicketsGiveExactShares(t *testing.T) {
 	onSite(t, func(t *testing.T, s *site) {
-		target := targetOf(flowOf(v6(30000), 1, 20))
+		target := targetOf(flowOf(v6(30000), 1, 20), flowOf(v4(30002), 6, 1))
 		for keep := range tickets + 1 {
 			target.Flows = append(target.Flows, flowOf(v4(20000+keep), keep%7, keep))
 		}
@@ -42,6 +42,10 @@ func TestTicketsGiveExactShares(t *testing.T) {
 		assert.Equal(t, map[byte]byte{0: dscp.OfClass(3)}, gw.sweep(s.receiver(reliable.Client)), "QoS 1 stays in its class")
 		assert.Equal(t, kept(tickets, dscp.OfClass(5)), gw.sweep(s.receiver(v4(40000))), "a client that no flow names")
 		assert.Equal(t, kept(tickets, dscp.OfClass(5)), gw.sweep(s.receiver(v6(40000))), "the same on IPv6")
+
+		large := gw
+		large.size = 1500
+		assert.Equal(t, untouched(), large.sweep(s.receiver(v4(30002))), "the switch sees no ports in fragments")
 
 		s.Ofctl("add-flow", "priority=1,in_port=1,actions=goto_table:1")
 		s.Ofctl("add-flow", "table=1,actions=write_actions(output:2)")

@@ -28,18 +28,19 @@ const (
 // gateway sends datagrams with tickets, as the real one does.
 type gateway struct {
 	*net.UDPConn
-	t testing.TB
+	t    testing.TB
+	size int
 }
 
 func newGateway(t testing.TB, port int) gateway {
 	conn, err := net.ListenUDP("udp", &net.UDPAddr{Port: port})
 	require.NoError(t, err)
 	t.Cleanup(func() { conn.Close() })
-	return gateway{conn, t}
+	return gateway{conn, t, payloadSize}
 }
 
-// send sends a datagram whose payload starts with label.
-func (g gateway) send(to netip.AddrPort, ticket, label byte) {
+// ticketMessage is the control message that sets a datagram's DSCP.
+func ticketMessage(to netip.AddrPort, ticket byte) []byte {
 	control := make([]byte, syscall.CmsgSpace(4))
 	header := (*syscall.Cmsghdr)(unsafe.Pointer(&control[0]))
 	header.Level, header.Type = syscall.IPPROTO_IP, syscall.IP_TOS
@@ -48,9 +49,14 @@ func (g gateway) send(to netip.AddrPort, ticket, label byte) {
 	}
 	header.SetLen(syscall.CmsgLen(4))
 	binary.NativeEndian.PutUint32(control[syscall.CmsgLen(0):], uint32(ticket)<<2)
-	payload := make([]byte, payloadSize)
+	return control
+}
+
+// send sends a datagram whose payload starts with label.
+func (g gateway) send(to netip.AddrPort, ticket, label byte) {
+	payload := make([]byte, g.size)
 	payload[0] = label
-	_, _, err := g.WriteMsgUDPAddrPort(payload, control, to)
+	_, _, err := g.WriteMsgUDPAddrPort(payload, ticketMessage(to, ticket), to)
 	assert.NoError(g.t, err)
 }
 

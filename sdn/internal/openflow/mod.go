@@ -88,7 +88,7 @@ func (GroupMod) kind() uint8 { return typeGroupMod }
 
 func (m GroupMod) appendBody(b []byte, _ uint32) []byte {
 	if m.Command == Delete {
-		m.Group = Group{ID: m.ID}
+		return be.AppendUint32(append(b, 0, uint8(Delete), 0, 0), m.ID)
 	}
 	return append(be.AppendUint32(append(b, 0, uint8(m.Command), uint8(m.Type), 0), m.ID), m.Buckets...)
 }

@@ -14,7 +14,7 @@ func (c Command) String() string { return [...]string{"add", "modify", "delete"}
 
 func (m RuleMod) String() string {
 	if m.Command == Delete {
-		return fmt.Sprintf("flow delete_strict cookie=%#x/-1,%v", m.Cookie, m.RuleKey.text())
+		return fmt.Sprintf("flow delete_strict cookie=%#x/-1,%v", m.Cookie, m.text())
 	}
 	if m.Exclusive {
 		return "flow add check_overlap," + m.Rule.String()
@@ -37,7 +37,7 @@ func (m MeterMod) String() string {
 }
 
 func (r Rule) String() string {
-	return fmt.Sprintf("cookie=%#x,%s actions=%s", r.Cookie, r.RuleKey.text(), listText([]byte(r.Instructions), instructionText))
+	return fmt.Sprintf("cookie=%#x,%s actions=%s", r.Cookie, r.text(), listText([]byte(r.Instructions), instructionText))
 }
 
 func (k RuleKey) text() string {
