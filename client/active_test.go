@@ -1,17 +1,21 @@
 package client
 
 import (
+	"fmt"
 	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"github.com/priodex/priodex/internal/check"
 	"github.com/priodex/priodex/internal/flow"
+	"github.com/priodex/priodex/internal/testenv/mqtttest"
 	"github.com/priodex/priodex/internal/wire"
 	"github.com/priodex/priodex/mqttsn"
+	snclient "github.com/priodex/priodex/mqttsn/client"
 )
 
 // losing drops the first copy of the events with these payloads.
@@ -72,15 +76,19 @@ func TestLatestOnlyRecoversOnlyTheNewest(t *testing.T) {
 func TestLatestOnlyNeverGoesBack(t *testing.T) {
 	box, now := newInbox(nil), time.Now()
 	box.setLatest([]Subscription{{Topic: "state/#", LatestOnly: true}, {Topic: "log"}})
-	event := func(topic string, epoch uint32, number uint64, age time.Duration) flow.Event {
+	event := func(topic string, session, number uint64, age time.Duration) flow.Event {
 		now = now.Add(time.Second)
-		return flow.Event{Topic: topic, Epoch: epoch, Number: number, Received: now, Age: age}
+		return flow.Event{Topic: topic, Session: session, Number: number, Received: now, Age: age, Recovered: age > 0}
 	}
 	assert.False(t, box.stale(event("state/a", 1, 5, 0)))
 	assert.True(t, box.stale(event("state/a", 1, 4, 0)), "out of order")
 	assert.False(t, box.stale(event("state/b", 1, 3, 0)))
 	assert.False(t, box.stale(event("state/a", 2, 1, 0)), "on another flow")
 	assert.True(t, box.stale(event("state/a", 1, 6, 2*time.Second)), "recovered on the old flow")
+	early := event("state/c", 1, 7, 0)
+	early.Presumed = true
+	assert.False(t, box.stale(early))
+	assert.False(t, box.stale(event("state/c", 1, 8, 2*time.Second)), "sent while the one before was on its way")
 	assert.False(t, box.stale(event("log", 1, 9, 0)))
 	assert.False(t, box.stale(event("log", 1, 8, 0)))
 }
@@ -122,6 +130,27 @@ func TestEventsFlowWhenChecksGetNoAnswer(t *testing.T) {
 	assert.Equal(t, sequence(0, 10), payloads)
 }
 
+func TestAPlainClientBesideAnActiveOneSeesNoChange(t *testing.T) {
+	s := newSite(t)
+	messages := make(chan snclient.Message, 100)
+	plain, err := snclient.Dial(t.Context(), snclient.Config{Gateway: s.advertised, OnMessage: func(m snclient.Message) { messages <- m }})
+	require.NoError(t, err)
+	defer plain.Close()
+	_, err = plain.Subscribe(t.Context(), "#", 0)
+	require.NoError(t, err)
+
+	s.interpose(losing("1"))
+	c := s.dial(Config{Active: &brisk}, Subscription{Topic: "a/b"})
+	s.publish("a/b", 0, 3)
+	receive(t, c, 3)
+	s.publish("a/b", 3, 4)
+	s.await("the plain client's events", func() bool { return len(messages) >= 4 })
+	for i := range 4 {
+		message := <-messages
+		assert.Equal(t, snclient.Message{Topic: "a/b", Payload: fmt.Append(nil, i), Received: message.Received}, message)
+	}
+}
+
 func TestASlowReaderLosesNothing(t *testing.T) {
 	const count = 6000
 	s := newSite(t)
@@ -149,4 +178,20 @@ func TestLossesAreSharedByWhatWasReceived(t *testing.T) {
 	}
 	assert.Equal(t, []uint64{7, 0, 3, 0}, shares(10, 30, 0, 10, 0))
 	assert.Equal(t, []uint64{2, 3}, shares(5, 0, 0))
+}
+
+func TestALinkThatLosesRepeatsAndReorders(t *testing.T) {
+	s := newSite(t)
+	radio := mqtttest.NewRadio(t, s.advertised)
+	s.advertised = radio.Address
+	c := s.dial(Config{Active: &brisk}, Subscription{Topic: "a/#"})
+	s.await("the first reply", func() bool { return c.flows.all[0].flow.Stats().Numbered })
+	radio.Impair(0.2)
+	for first := 0; first < 1000; first += 50 {
+		s.publish(fmt.Sprint("a/", first%4), first, first+50)
+	}
+	_, payloads := receive(t, c, 1000)
+	slices.Sort(payloads)
+	assert.Equal(t, sequence(0, 1000), payloads)
+	assert.NotZero(t, c.Stats().Duplicates)
 }

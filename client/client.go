@@ -26,6 +26,7 @@ const (
 	defaultFlows = 7
 	maxFlows     = 64
 	minTTL       = time.Second
+	slowGateway  = 5 * time.Second
 	// closeTimeout bounds the withdrawal of the intent, which otherwise expires.
 	closeTimeout = 3 * time.Second
 )
@@ -123,22 +124,32 @@ func (c *Client) Update(ctx context.Context, subscriptions ...Subscription) erro
 	defer cancel()
 	defer context.AfterFunc(c.running, cancel)()
 
-	var applied <-chan error
+	var applied *attempt
 	err := c.whilePosting(ctx, func() (err error) {
 		applied, err = c.post(ctx, subscriptions)
 		return err
 	})
 	if err == nil {
-		select {
-		case err = <-applied:
-		case <-ctx.Done():
-			err = fmt.Errorf("waiting for the gateway at %s: %w", c.Assignment().Gateway, ctx.Err())
-		}
+		err = c.await(ctx, applied)
 	}
 	if err != nil && c.running.Err() != nil {
 		return ErrClosed
 	}
 	return err
+}
+
+func (c *Client) await(ctx context.Context, applied *attempt) error {
+	gateway := c.flows.assignment().Gateway
+	for slow := time.After(slowGateway); ; {
+		select {
+		case <-applied.done:
+			return applied.err
+		case <-slow:
+			c.config.Logger.Warn("still waiting for the gateway; is UDP blocked on the way?", "gateway", gateway)
+		case <-ctx.Done():
+			return fmt.Errorf("waiting for the gateway at %s: %w", gateway, ctx.Err())
+		}
+	}
 }
 
 func (c *Client) whilePosting(ctx context.Context, do func() error) error {
@@ -151,8 +162,8 @@ func (c *Client) whilePosting(ctx context.Context, do func() error) error {
 	}
 }
 
-// post needs c.posting. Its channel tells when the flows match the answer.
-func (c *Client) post(ctx context.Context, subscriptions []Subscription) (<-chan error, error) {
+// post needs c.posting. It returns the attempt to make the flows match the answer.
+func (c *Client) post(ctx context.Context, subscriptions []Subscription) (*attempt, error) {
 	var assignment wire.Assignment
 	err := c.coordinator.callPatiently(ctx, http.MethodPost, "/v1/intents", c.intent(subscriptions), &assignment)
 	if err != nil {

@@ -2,28 +2,19 @@ package client
 
 import (
 	"context"
-	"crypto/sha256"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
 	"slices"
 	"sync"
-	"time"
-
-	"golang.org/x/sync/errgroup"
+	"sync/atomic"
 
 	"github.com/priodex/priodex/internal/flow"
-	"github.com/priodex/priodex/internal/recovery"
 	"github.com/priodex/priodex/internal/wire"
 )
 
-const (
-	// parallelRequests bounds the requests that await the gateway's answer.
-	parallelRequests = 8
-	// socketBuffer rides out a pause of the process. The system may grant less.
-	socketBuffer = 1 << 20
-)
+// socketBuffer rides out a pause of the process. The system may grant less.
+const socketBuffer = 1 << 20
 
 // flows makes the client's connections equal its assignment.
 type flows struct {
@@ -33,10 +24,13 @@ type flows struct {
 	all    []*port
 	// changed wakes run, and reassigned the reporter.
 	changed, reassigned chan struct{}
+	// outages counts the sessions that have been lost.
+	outages atomic.Uint64
 
-	mu      sync.Mutex
-	wanted  target
-	waiters []chan error
+	mu     sync.Mutex
+	wanted target
+	// next is the attempt that will take up wanted.
+	next *attempt
 	// interrupt abandons the work on a gateway that is no longer the assigned one.
 	interrupt context.CancelFunc
 }
@@ -49,7 +43,7 @@ type target struct {
 
 // bindFlows takes the ports before the intent names them.
 func bindFlows(config Config, inbox *inbox) (*flows, error) {
-	f := &flows{config: config, inbox: inbox, interrupt: func() {},
+	f := &flows{config: config, inbox: inbox, interrupt: func() {}, next: newAttempt(),
 		changed: make(chan struct{}, 1), reassigned: make(chan struct{}, 1)}
 	for range config.Flows {
 		socket, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(config.Address, 0)))
@@ -70,8 +64,8 @@ func (f *flows) assignment() wire.Assignment {
 	return f.wanted.Assignment
 }
 
-// assign sets what is wanted. Its channel gives the result of the first attempt at it, or at a later one.
-func (f *flows) assign(assignment wire.Assignment, subscriptions []Subscription) (<-chan error, error) {
+// assign sets what is wanted, and returns the first attempt at it, or at a later one.
+func (f *flows) assign(assignment wire.Assignment, subscriptions []Subscription) (*attempt, error) {
 	wanted, err := f.resolve(assignment, subscriptions)
 	if err != nil {
 		return nil, err
@@ -82,11 +76,10 @@ func (f *flows) assign(assignment wire.Assignment, subscriptions []Subscription)
 	if wanted.Gateway != f.wanted.Gateway {
 		f.interrupt()
 	}
-	applied := make(chan error, 1)
-	f.wanted, f.waiters = wanted, append(f.waiters, applied)
+	f.wanted = wanted
 	signal(f.changed)
 	signal(f.reassigned)
-	return applied, nil
+	return f.next, nil
 }
 
 func signal(wake chan struct{}) {
@@ -120,120 +113,6 @@ func (f *flows) resolve(assignment wire.Assignment, subscriptions []Subscription
 		return target{}, fmt.Errorf("the assignment leaves out %d of the subscriptions", len(unplaced))
 	}
 	return wanted, nil
-}
-
-func (f *flows) run(ctx context.Context) {
-	var retry <-chan time.Time
-	for wait := firstRetry; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-f.changed:
-		case <-retry:
-		}
-		if err := f.attempt(ctx); err == nil {
-			retry, wait = nil, firstRetry
-		} else {
-			retry, wait = time.After(wait), min(2*wait, lastRetry)
-			if wait == lastRetry && ctx.Err() == nil {
-				f.config.Logger.Warn("cannot follow the assignment; trying again", "error", err)
-			}
-		}
-	}
-}
-
-func (f *flows) attempt(ctx context.Context) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	f.mu.Lock()
-	wanted, waiters := f.wanted, f.waiters
-	f.waiters, f.interrupt = nil, cancel
-	f.mu.Unlock()
-
-	err := f.apply(ctx, wanted)
-	if ctx.Err() != nil {
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		f.waiters = append(f.waiters, waiters...)
-		return nil
-	}
-	for _, waiter := range waiters {
-		waiter <- err
-	}
-	return err
-}
-
-// apply subscribes on every new flow before it leaves any old one. The gateway
-// hands a filter over at that moment, and the old flow stays connected for the
-// events still queued for it, or to be recovered.
-func (f *flows) apply(ctx context.Context, wanted target) error {
-	for i, p := range f.all {
-		if err := f.connect(ctx, i, wanted); err != nil {
-			return err
-		}
-		p.expect(wanted.filters[i])
-	}
-	var joining, leaving errgroup.Group
-	joining.SetLimit(parallelRequests)
-	leaving.SetLimit(parallelRequests)
-	for i, p := range f.all {
-		for _, subscription := range wanted.filters[i] {
-			if qos, ok := p.granted(subscription.Topic); !ok || qos != subscription.QoS {
-				joining.Go(func() error { return p.subscribe(ctx, subscription, f.all) })
-			}
-		}
-	}
-	joinErr := joining.Wait()
-	for i, p := range f.all {
-		for _, filter := range p.filters() {
-			if _, stays := wanted.filters[i][filter]; !stays && !f.awaited(filter, wanted) {
-				leaving.Go(func() error { return p.unsubscribe(ctx, filter) })
-			}
-		}
-	}
-	return errors.Join(joinErr, leaving.Wait())
-}
-
-// awaited reports whether a filter is wanted on a flow that does not have it yet.
-func (f *flows) awaited(filter string, wanted target) bool {
-	for i, p := range f.all {
-		if subscription, ok := wanted.filters[i][filter]; ok {
-			qos, ok := p.granted(filter)
-			return !ok || qos != subscription.QoS
-		}
-	}
-	return false
-}
-
-// connect gives a port a connection to the wanted gateway, if it needs one.
-func (f *flows) connect(ctx context.Context, index int, wanted target) error {
-	p := f.all[index]
-	onGap := func(count uint64, reason string) {
-		if f.config.OnGap != nil {
-			f.config.OnGap(Gap{Topics: p.topics(), Count: count, Reason: reason})
-		}
-	}
-	if p.flow != nil && p.gateway != wanted.Gateway {
-		p.disconnect()
-		onGap(0, "the subscriber was moved to another gateway")
-	}
-	if p.flow != nil || len(wanted.filters[index]) == 0 {
-		return nil
-	}
-	// A restarted subscriber comes back under the same client ids, which ends its old sessions.
-	digest := sha256.Sum256([]byte(f.config.ID))
-	connection, err := flow.Dial(ctx, flow.Config{
-		Conn: p.socket, Gateway: wanted.Gateway, ClientID: fmt.Sprintf("pdx%xf%d", digest[:8], index),
-		Checks: (*recovery.Settings)(f.config.Active), OnGap: onGap, Logger: f.config.Logger,
-		OnEvent: func(event flow.Event) {
-			p.count(event)
-			f.inbox.deliver(event)
-		},
-	})
-	if err == nil {
-		p.attach(connection, wanted.Gateway)
-	}
-	return err
 }
 
 func (f *flows) stats() Stats {

@@ -4,7 +4,6 @@ import (
 	"maps"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/priodex/priodex/internal/flow"
 	"github.com/priodex/priodex/internal/topic"
@@ -27,25 +26,22 @@ type inbox struct {
 
 	mu      sync.Mutex
 	filters []string
-	newest  map[string]position
+	newest  map[string]flow.Event
 }
 
-// position orders events: exactly within a run of numbers, and else by the clock.
-type position struct {
-	epoch  uint32
-	number uint64
-	sent   time.Time
-}
-
-func (p position) before(other position) bool {
-	if p.number != 0 && other.number != 0 && p.epoch == other.epoch {
-		return p.number < other.number
+// older orders events: exactly within a session, and else by the clock. A
+// presumed number may come from another make of gateway, so it counts only
+// against a recovered event, which proves that it did not.
+func older(event, than flow.Event) bool {
+	numbered := event.Session == than.Session && event.Number != 0 && than.Number != 0
+	if numbered && (event.Recovered || !event.Presumed && !than.Presumed) {
+		return event.Number < than.Number
 	}
-	return p.sent.Before(other.sent)
+	return event.Received.Add(-event.Age).Before(than.Received.Add(-than.Age))
 }
 
 func newInbox(done <-chan struct{}) *inbox {
-	return &inbox{events: make(chan Event, waitingEvents), done: done, newest: map[string]position{}}
+	return &inbox{events: make(chan Event, waitingEvents), done: done, newest: map[string]flow.Event{}}
 }
 
 func (b *inbox) setLatest(subscriptions []Subscription) {
@@ -59,7 +55,7 @@ func (b *inbox) setLatest(subscriptions []Subscription) {
 	defer b.mu.Unlock()
 	if !slices.Equal(filters, b.filters) {
 		b.filters = filters
-		maps.DeleteFunc(b.newest, func(name string, _ position) bool { return !b.latestOnly(name) })
+		maps.DeleteFunc(b.newest, func(name string, _ flow.Event) bool { return !b.latestOnly(name) })
 	}
 }
 
@@ -71,10 +67,9 @@ func (b *inbox) latestOnly(name string) bool {
 func (b *inbox) stale(event flow.Event) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	here := position{event.Epoch, event.Number, event.Received.Add(-event.Age)}
 	newest, known := b.newest[event.Topic]
 	switch {
-	case known && here.before(newest):
+	case known && older(event, newest):
 		return true
 	case !known && !b.latestOnly(event.Topic):
 		return false
@@ -84,7 +79,8 @@ func (b *inbox) stale(event flow.Event) bool {
 			break
 		}
 	}
-	b.newest[event.Topic] = here
+	event.Payload = nil
+	b.newest[event.Topic] = event
 	return false
 }
 

@@ -13,9 +13,9 @@ import (
 	"github.com/priodex/priodex/internal/wire"
 )
 
-// handedOver stands in for the QoS of a filter that another flow has taken. It
-// is still to be unsubscribed, or subscribed anew should the plan move it back.
-const handedOver = -1
+// unsure stands in for the QoS of a filter that the gateway may or may not hold
+// for a flow: another flow is taking it over, or a request has had no answer.
+const unsure = -1
 
 // port is one of the client's sockets, the flow on it, and what that has received.
 type port struct {
@@ -96,32 +96,28 @@ func (p *port) topics() []string {
 	return slices.Sorted(maps.Keys(p.tallies))
 }
 
-func (p *port) subscribe(ctx context.Context, subscription Subscription, all []*port) error {
-	// Even a request that gets no answer may have taken effect.
-	for _, other := range all {
-		other.mu.Lock()
-		if _, ok := other.subscribed[subscription.Topic]; ok || other == p {
-			other.subscribed[subscription.Topic] = handedOver
-		}
-		other.mu.Unlock()
-	}
-	if err := p.flow.Subscribe(ctx, subscription.Topic, subscription.QoS); err != nil {
-		return fmt.Errorf("subscribing to %q at %s: %w", subscription.Topic, p.gateway, err)
-	}
+func (p *port) grant(filter string, qos int) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.subscribed[subscription.Topic] = subscription.QoS
+	p.subscribed[filter] = qos
+}
+
+func (p *port) subscribe(ctx context.Context, subscription Subscription) error {
+	p.grant(subscription.Topic, unsure)
+	if err := p.flow.Subscribe(ctx, subscription.Topic, subscription.QoS); err != nil {
+		return fmt.Errorf("gateway %s: %w", p.gateway, err)
+	}
+	p.grant(subscription.Topic, subscription.QoS)
 	return nil
 }
 
 func (p *port) unsubscribe(ctx context.Context, filter string) error {
-	err := p.flow.Unsubscribe(ctx, filter)
+	p.grant(filter, unsure)
+	if err := p.flow.Unsubscribe(ctx, filter); err != nil {
+		return fmt.Errorf("gateway %s: %w", p.gateway, err)
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if err != nil {
-		p.subscribed[filter] = handedOver
-		return fmt.Errorf("unsubscribing from %q at %s: %w", filter, p.gateway, err)
-	}
 	delete(p.subscribed, filter)
 	return nil
 }

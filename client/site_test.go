@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"log/slog"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
@@ -21,6 +20,7 @@ import (
 	"github.com/priodex/priodex/internal/broker"
 	"github.com/priodex/priodex/internal/load"
 	"github.com/priodex/priodex/internal/testenv"
+	"github.com/priodex/priodex/internal/testenv/mqtttest"
 	"github.com/priodex/priodex/internal/wire"
 	"github.com/priodex/priodex/mqttsn"
 	"github.com/priodex/priodex/mqttsn/gateway"
@@ -220,27 +220,12 @@ func (s *site) subscribed(port uint16) (filters []string) {
 
 // interpose puts a relay for one flow before the gateway. It drops the packets, of either direction, that drop picks.
 func (s *site) interpose(drop func(packet mqttsn.Packet, down bool) bool) {
-	relay, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(loopback, 0)))
-	require.NoError(s.t, err)
-	s.t.Cleanup(func() { relay.Close() })
-	s.advertised = relay.LocalAddr().String()
-	upstream := s.gateway.Addr()
-	go func() {
-		var downstream netip.AddrPort
-		for buffer := make([]byte, 2048); ; {
-			n, from, err := relay.ReadFromUDPAddrPort(buffer)
-			if err != nil {
-				return
-			}
-			to := downstream
-			if from != upstream {
-				to, downstream = upstream, from
-			}
-			if packet, _ := mqttsn.Decode(buffer[:n]); !drop(packet, from == upstream) {
-				_, _ = relay.WriteToUDPAddrPort(buffer[:n], to)
-			}
-		}
-	}()
+	radio := mqtttest.NewRadio(s.t, s.advertised)
+	radio.Filter(func(up bool, datagram []byte) bool {
+		packet, _ := mqttsn.Decode(datagram)
+		return !drop(packet, !up)
+	})
+	s.advertised = radio.Address
 }
 
 func receive(t *testing.T, c *Client, count int) (events []Event, payloads []int) {

@@ -117,7 +117,7 @@ func (s *Server[C]) encodeResend(r resend[C]) bool {
 		found.event.resent = true
 		s.stats.Lookups++
 	}
-	age := s.start.Add(s.now).Sub(found.event.arrived)
+	age := s.start.Add(s.now).Sub(found.event.arrived).Truncate(time.Millisecond)
 	s.buffer = append(appendResendHead(s.buffer[:0], r.ledger.epoch, r.number, age), found.event.record...)
 	return true
 }

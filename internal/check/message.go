@@ -16,7 +16,7 @@ const (
 
 // Bounds that keep a request or a reply inside one unfragmented datagram.
 const (
-	MaxRanges      = 128
+	MaxRanges      = 250
 	MaxFilterBytes = 512
 )
 

@@ -78,8 +78,8 @@ func TestMissingEventsAreSentAgainByClass(t *testing.T) {
 	assert.Equal(t, uint64(4), out.replies[0].Last)
 	assert.Equal(t, []int{0, 3}, out.classes)
 	assert.Equal(t, []Resend{
-		{Epoch: ledger.epoch, Number: 3, Age: time.Millisecond, Topic: "alarm", Payload: []byte("000")},
-		{Epoch: ledger.epoch, Number: 2, Age: time.Millisecond, Topic: "video", Payload: []byte("001")},
+		{Epoch: ledger.epoch, Number: 3, Topic: "alarm", Payload: []byte("000")},
+		{Epoch: ledger.epoch, Number: 2, Topic: "video", Payload: []byte("001")},
 	}, out.resends)
 
 	assert.Empty(t, b.ask(ledger, 1, Range{2, 2}).resends, "the first copy may be on its way")

@@ -86,7 +86,7 @@ func (f *Flow) onCheckMessage(message snclient.Message) {
 		f.update(func(r *recovery.Receiver) { fresh = r.Resend(message.Received, m) })
 		if fresh {
 			f.config.OnEvent(Event{Topic: m.Topic, Payload: m.Payload, Recovered: true,
-				Received: message.Received, Age: m.Age, Epoch: m.Epoch, Number: m.Number})
+				Received: message.Received, Age: m.Age, Session: f.sessionID, Number: m.Number})
 		}
 	case check.Reply:
 		var gone uint64

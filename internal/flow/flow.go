@@ -30,7 +30,9 @@ type Config struct {
 	Checks  *recovery.Settings
 	OnEvent func(Event)
 	// OnGap reports events that will never come, with a count of 0 when it is unknown.
-	OnGap  func(count uint64, reason string)
+	OnGap func(count uint64, reason string)
+	// OnLost reports the end of a session, before the flow connects again.
+	OnLost func()
 	Logger *slog.Logger
 }
 
@@ -42,9 +44,10 @@ type Event struct {
 	Received            time.Time
 	// Age is how long the gateway had held a recovered event.
 	Age time.Duration
-	// Number orders the events of one Epoch. It is 0 when unknown.
-	Epoch  uint32
-	Number uint64
+	// Number orders the events of one Session. It is 0 when unknown, and only
+	// Presumed from the message id until the gateway has answered a check.
+	Session, Number uint64
+	Presumed        bool
 }
 
 // Stats describes a flow.
@@ -82,8 +85,9 @@ type Flow struct {
 	moved   chan struct{}
 	stop    context.CancelFunc
 	checker sync.WaitGroup
-	// lost belongs to the goroutine of the callbacks.
-	lost bool
+	// lost and sessionID belong to the goroutine of the callbacks.
+	lost      bool
+	sessionID uint64
 
 	mu       sync.Mutex
 	receiver *recovery.Receiver // nil on a passive flow
@@ -92,7 +96,7 @@ type Flow struct {
 
 // Dial connects to the gateway.
 func Dial(ctx context.Context, config Config) (*Flow, error) {
-	f := &Flow{config: config, moved: make(chan struct{}, 1), stop: func() {}}
+	f := &Flow{config: config, moved: make(chan struct{}, 1), stop: func() {}, sessionID: rand.Uint64()}
 	if config.Checks != nil {
 		f.receiver = recovery.NewReceiver(*config.Checks, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())))
 	}
@@ -161,12 +165,15 @@ func (f *Flow) onMessage(message snclient.Message) {
 		f.onCheckMessage(message)
 		return
 	}
-	event := Event{Topic: message.Topic, Payload: message.Payload, Retained: message.Retain, Received: message.Received}
+	event := Event{Topic: message.Topic, Payload: message.Payload, Retained: message.Retain,
+		Received: message.Received, Session: f.sessionID}
 	fresh := true
 	if message.QoS == 0 {
 		f.update(func(r *recovery.Receiver) {
 			event.Number, fresh = r.Event(message.Received, message.ID)
-			event.Epoch = r.Epoch()
+			if r.Epoch() == 0 {
+				event.Number, event.Presumed = uint64(message.ID), true
+			}
 		})
 	}
 	if fresh {
@@ -177,7 +184,8 @@ func (f *Flow) onMessage(message snclient.Message) {
 func (f *Flow) onState(state snclient.State, cause error) {
 	switch {
 	case state == snclient.Lost && !f.lost:
-		f.lost = true
+		f.lost, f.sessionID = true, rand.Uint64()
+		f.config.OnLost()
 		f.config.Logger.Warn("lost the gateway; reconnecting", "gateway", f.config.Gateway, "cause", cause)
 		f.update(func(r *recovery.Receiver) { r.Stop() })
 	case state == snclient.Active && f.lost:

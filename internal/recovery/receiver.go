@@ -7,9 +7,13 @@ import (
 	"github.com/priodex/priodex/internal/check"
 )
 
-// patience is how many checks go unanswered before a gateway that has never
-// replied, nor numbered an event, is taken not to know the protocol.
-const patience = 5
+const (
+	// patience is how many checks go unanswered before a gateway that has never
+	// replied, nor numbered an event, is taken not to know the protocol.
+	patience = 5
+	// outage is how many go unanswered, with no event either, before the link is taken to be down.
+	outage = 2
+)
 
 // Counts sums up a receiver's work.
 type Counts struct {
@@ -42,8 +46,9 @@ type Receiver struct {
 	due      time.Time
 	hurried  bool
 	awaiting bool
-	silences int
-	linkWait time.Duration
+	// silences counts the checks without an answer, and dark those without an event either.
+	silences, dark int
+	linkWait       time.Duration
 	// The latest checks, by id, so that a late reply still gives a response time.
 	id       uint8
 	sentAt   [8]time.Time
@@ -99,6 +104,11 @@ func (r *Receiver) Event(now time.Time, id uint16) (number uint64, fresh bool) {
 	if id == 0 {
 		return 0, true
 	}
+	if r.dark >= outage {
+		// The link is back, and the silence said nothing of the gateway's load.
+		r.backoff.value, r.hurried = 0, false
+	}
+	r.dark = 0
 	if r.epoch == 0 {
 		if len(r.early) < check.Window {
 			r.early = append(r.early, id)
@@ -164,7 +174,7 @@ func (r *Receiver) Reply(now time.Time, reply check.Reply) (gone uint64, unknown
 		r.unnumbered, unknown = reply.Unnumbered, true
 	}
 
-	r.silences, r.linkWait = 0, reply.Wait
+	r.silences, r.dark, r.linkWait = 0, 0, reply.Wait
 	congested := r.backoff.measure(reply, now.Sub(sentAt))
 	r.observe(now)
 	if current {
@@ -242,6 +252,7 @@ func (r *Receiver) Poll(now time.Time) (check.Request, bool) {
 	if r.awaiting {
 		r.counts.Unanswered++
 		r.silences++
+		r.dark++
 		r.backoff.grow(r.interval.Current(), 0)
 		r.schedule(now, r.settings.adaptive() || r.epoch == 0)
 		if r.Foreign() {

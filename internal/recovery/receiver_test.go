@@ -139,6 +139,15 @@ func TestEveryStrategyRecoversFromABadLink(t *testing.T) {
 	}
 }
 
+func TestRecoveryStartsAsSoonAsTheLinkIsBack(t *testing.T) {
+	w := newWorld(t, Settings{BackoffMax: time.Minute}, check.Limits{})
+	w.loss = 1
+	w.stream(100, 40*time.Second)
+	w.loss = 0
+	w.stream(100, time.Second)
+	w.requireEachOnce(w.published)
+}
+
 func TestNumbersWrap(t *testing.T) {
 	w := newWorld(t, Settings{}, check.Limits{})
 	w.stream(7000, 9*time.Second) // with no loss, only the window prompts checks this early
@@ -237,8 +246,8 @@ func TestChecksKeepToWhatTheLinkAffords(t *testing.T) {
 func TestNewLossesAreAskedForBeforeABacklog(t *testing.T) {
 	var w window
 	start := time.Unix(1000, 0)
-	w.extend(start, 1000)
-	for number := uint64(2); number <= 1000; number += 2 {
+	w.extend(start, 2000)
+	for number := uint64(2); number <= 2000; number += 2 {
 		w.settle(number)
 	}
 	assert.Empty(t, w.ask(start), "they may only be out of order")

@@ -139,7 +139,7 @@ func (s *space) close() {
 
 func (s *space) dial(ctx context.Context, onMessage func(snclient.Message)) (*snclient.Client, error) {
 	session, err := snclient.Dial(ctx, snclient.Config{Gateway: s.gateway.Addr().String(), Local: loopback,
-		KeepAlive: time.Hour, OnMessage: onMessage, Logger: s.logger})
+		KeepAlive: time.Hour, MaxPacket: 256, OnMessage: onMessage, Logger: s.logger})
 	if err == nil {
 		s.onClose(func() { session.Close() })
 	}
@@ -178,7 +178,7 @@ func (s *space) addClient(ctx context.Context, index int, checks *recovery.Setti
 	}
 	s.clients[index] = &client{arrivals: map[uint32]time.Time{}}
 	connection, err := flow.Dial(ctx, flow.Config{Conn: radio{socket, &s.air}, Gateway: s.gateway.Addr().String(),
-		Checks: checks, OnEvent: s.clients[index].receive, OnGap: func(uint64, string) {}, Logger: s.logger})
+		Checks: checks, OnEvent: s.clients[index].receive, OnGap: func(uint64, string) {}, OnLost: func() {}, Logger: s.logger})
 	if err != nil {
 		socket.Close()
 		return err
