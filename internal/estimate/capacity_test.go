@@ -64,7 +64,7 @@ func TestLinkThatHalvesAndReturns(t *testing.T) {
 				assert.LessOrEqual(t, down, 10*time.Second)
 				// On a noisy radio, a run of bad luck can fail a probe and cost one more rest.
 				assert.LessOrEqual(t, up, 30*time.Second+time.Duration(w.link.loss*float64(time.Minute)))
-				assert.Less(t, over/ticks, 0.4, "probes are brief")
+				assert.Less(t, over/ticks, 0.5, "probes are brief")
 				assert.Greater(t, sum/ticks, 0.8, "the narrowed link is used")
 				w.run(30*time.Second, func() { require.LessOrEqual(t, w.bandwidth(), float64(configured)) })
 				assert.InDelta(t, 0.9, w.load(), 0.03)

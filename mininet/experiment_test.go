@@ -1,0 +1,174 @@
+package mininet
+
+import (
+	"encoding/json"
+	"image/png"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/priodex/priodex/internal/testenv"
+)
+
+// row is a class or a subscription in results.json.
+type row struct {
+	Published, Received int
+	ModelShare          float64 `json:"model_share"`
+	SimulatorShare      float64 `json:"simulator_share"`
+	NetworkShare        float64 `json:"network_share"`
+	ModelWait           float64 `json:"model_wait_ms"`
+	NetworkWait         float64 `json:"network_wait_ms"`
+	NetworkDelay        float64 `json:"network_delay_ms"`
+}
+
+type run struct {
+	Subscribers            int
+	OfferedLoad            float64 `json:"offered_load"`
+	Classes, Subscriptions []row
+}
+
+func command(t *testing.T, arguments ...string) (cmd *exec.Cmd, out string) {
+	testenv.NeedRoot(t)
+	testenv.Need(t, "mnexec", "ovs-vswitchd", "ip", "ethtool", "nft", "unshare", "setpriv")
+	testenv.NeedPython(t, "mininet", "matplotlib", "yaml")
+	var bin string
+	for _, name := range []string{"coordinator", "publisher", "subscriber"} {
+		bin = filepath.Dir(testenv.Binary(t, name))
+	}
+	out = t.TempDir()
+	arguments = append(append([]string{"-B", "experiment"}, arguments...), "--bin", bin, "--out", out)
+	return exec.CommandContext(t.Context(), testenv.Python, arguments...), out
+}
+
+// experiment runs a command line, decodes its results, and returns their directory.
+func experiment(t *testing.T, results any, line string) string {
+	cmd, out := command(t, strings.Fields(line)...)
+	output, err := cmd.CombinedOutput()
+	t.Logf("experiment %s\n%s", line, output)
+	require.NoError(t, err)
+	data, err := os.ReadFile(filepath.Join(out, "results.json"))
+	require.NoError(t, err)
+	require.NoError(t, json.Unmarshal(data, results))
+	return out
+}
+
+func choose(short, long string) string {
+	if testenv.Long() {
+		return long
+	}
+	return short
+}
+
+func requirePlot(t *testing.T, path string) {
+	file, err := os.Open(path)
+	require.NoError(t, err)
+	defer file.Close()
+	_, err = png.Decode(file)
+	require.NoError(t, err)
+}
+
+// assertShares checks every flow's delivered share, and that the top class lost nothing.
+func assertShares(t *testing.T, r run, tolerance float64) {
+	require.InDelta(t, 1.7, r.OfferedLoad, 0.001)
+	require.Len(t, r.Classes, 7)
+	require.Less(t, r.Classes[6].ModelShare, 0.5)
+	for _, flow := range r.Subscriptions {
+		require.Greater(t, flow.Published, 200)
+		assert.InDelta(t, flow.ModelShare, flow.NetworkShare, tolerance)
+	}
+	assert.Equal(t, r.Classes[0].Published, r.Classes[0].Received)
+}
+
+// The short forms reach the same counts of events with fewer subscribers on a faster link.
+const quickly = "--subscribers 2 --bandwidth 1mbit --seconds 3.5"
+
+func TestLinkThatHalvesUnannounced(t *testing.T) {
+	t.Parallel()
+	var result struct {
+		Back      *float64 `json:"back_in_budget_seconds"`
+		Used      *float64 `json:"capacity_used_seconds"`
+		Published int      `json:"top_class_published"`
+		Received  int      `json:"top_class_received"`
+	}
+	out := experiment(t, &result, "capacity prototype.yaml "+choose("--subscribers 4 --bandwidth 500kbit --phases 2 10 26", ""))
+	require.NotNil(t, result.Back)
+	require.NotNil(t, result.Used)
+	assert.LessOrEqual(t, *result.Back, 10.0)
+	assert.Positive(t, *result.Used, "the bandwidth was lowered")
+	assert.LessOrEqual(t, *result.Used, 30.0)
+	assert.Greater(t, result.Published, 1000)
+	assert.Equal(t, result.Published, result.Received)
+	requirePlot(t, filepath.Join(out, "capacity.png"))
+}
+
+func TestOverloadedLinkThroughTheSwitch(t *testing.T) {
+	t.Parallel()
+	var runs []run
+	out := experiment(t, &runs, "run prototype.yaml --baseline "+choose(quickly, "--seconds 60"))
+	require.Len(t, runs, 2)
+	assertShares(t, runs[0], 0.01)
+	assert.Less(t, runs[0].Classes[0].NetworkDelay, runs[1].Classes[0].NetworkDelay/20)
+	for _, class := range runs[0].Classes {
+		assert.InDelta(t, class.ModelShare, class.SimulatorShare, 0.03)
+	}
+	requirePlot(t, filepath.Join(out, "classes.png"))
+	table, err := os.ReadFile(filepath.Join(out, "classes.csv"))
+	require.NoError(t, err)
+	assert.Equal(t, 1+7+1, strings.Count(string(table), "\n"))
+}
+
+func TestOverloadedLinkThroughTheGateway(t *testing.T) {
+	t.Parallel()
+	var runs []run
+	experiment(t, &runs, "run prototype.yaml --mode gateway "+choose(quickly, "--seconds 60"))
+	require.Len(t, runs, 1)
+	assertShares(t, runs[0], 0.02)
+}
+
+func TestLoadsThatFitLoseNothing(t *testing.T) {
+	t.Parallel()
+	var runs []run
+	experiment(t, &runs, "run prototype.yaml --independent --load 0.5 0.9 "+choose("--seconds 1.5", ""))
+	require.Len(t, runs, 2)
+	for _, r := range runs {
+		require.Len(t, r.Classes, 7)
+		for _, class := range r.Classes {
+			assert.Positive(t, class.Published)
+			assert.Equal(t, class.Published, class.Received)
+		}
+	}
+	assert.Greater(t, runs[1].Classes[6].NetworkWait, runs[1].Classes[0].NetworkWait)
+}
+
+func TestAHundredSubscribers(t *testing.T) {
+	var runs []run
+	experiment(t, &runs, "run prototype.yaml --independent --subscribers "+
+		choose("100 --bandwidth 1mbit --seconds 2", "10 20 50 80 100 --seconds 10"))
+	require.Equal(t, 100, runs[len(runs)-1].Subscribers)
+	for _, r := range runs {
+		require.Len(t, r.Subscriptions, 7*r.Subscribers)
+		assert.Equal(t, r.Classes[0].Published, r.Classes[0].Received)
+		assert.Less(t, r.Classes[6].NetworkShare, 0.5)
+	}
+}
+
+func TestScenarioThatCannotRunIsRefused(t *testing.T) {
+	t.Parallel()
+	for text, complaint := range map[string]string{
+		"links: [{name: a, bandwidht: 1mbit}]": `did you mean "bandwidth"`,
+		"links: [{name: a, bandwidth: 1mbit}]": "an experiment needs topics",
+	} {
+		path := filepath.Join(t.TempDir(), "site.yaml")
+		require.NoError(t, os.WriteFile(path, []byte(text), 0o600))
+		cmd, _ := command(t, "run", path)
+		output, err := cmd.CombinedOutput()
+		require.Error(t, err)
+		assert.Contains(t, string(output), complaint)
+		assert.NotContains(t, string(output), "Traceback")
+	}
+}

@@ -1,0 +1,49 @@
+"""Private namespaces, so that an experiment touches nothing on its machine and leaves nothing behind."""
+
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from . import Failure
+from .programs import run
+
+SCRATCH = Path("/run/experiment")
+_INSIDE = "PRIODEX_EXPERIMENT_SANDBOX"
+_PROGRAMS = {"mnexec": "mininet", "ovs-vswitchd": "openvswitch-switch", "ip": "iproute2", "ethtool": "ethtool",
+             "nft": "nftables", "unshare": "util-linux", "setpriv": "util-linux"}
+_MODULES = {"matplotlib": "python3-matplotlib", "yaml": "python3-yaml"}
+
+
+def inside() -> bool:
+    return _INSIDE in os.environ
+
+
+def rerun() -> int:
+    """Runs this command again in new namespaces. When it ends, however it ends, the kernel removes all it made."""
+    missing = {package for program, package in _PROGRAMS.items() if shutil.which(program) is None}
+    missing |= {package for module, package in _MODULES.items() if importlib.util.find_spec(module) is None}
+    if os.geteuid() != 0:
+        raise Failure("network namespaces need root: run this with sudo")
+    if missing:
+        raise Failure(f"some packages are missing: apt install {' '.join(sorted(missing))}")
+    command = ["setpriv", "--pdeathsig", "KILL", "unshare", "--net", "--mount", "--pid", "--fork", "--kill-child",
+               "--mount-proc", sys.executable, "-B", *sys.argv]
+    return subprocess.run(command, env={**os.environ, _INSIDE: "1"}, check=False).returncode
+
+
+def furnish() -> None:
+    """Gives the new namespaces a loopback interface, scratch space and their own Open vSwitch."""
+    run("ip", "link", "set", "lo", "up")
+    run("mount", "-t", "tmpfs", "tmpfs", "/run")
+    SCRATCH.mkdir()
+    for variable in ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "MPLCONFIGDIR"):
+        os.environ[variable] = str(SCRATCH)
+    daemon = ("--pidfile", "--detach", "--log-file", "-vconsole:off", "-vsyslog:off")
+    run("ovsdb-tool", "create")
+    run("ovsdb-server", f"--remote=punix:{SCRATCH}/db.sock", *daemon)
+    run("ovs-vsctl", "--no-wait", "init")
+    # At the priority that its own start script gives it: it has room for only some 250 unread packets.
+    run("nice", "-n", "-10", "ovs-vswitchd", "--disable-system", *daemon)
