@@ -92,6 +92,7 @@ func TestLinkThatHalvesUnannounced(t *testing.T) {
 	var result struct {
 		Back      *float64 `json:"back_in_budget_seconds"`
 		Used      *float64 `json:"capacity_used_seconds"`
+		Over float64 `json:"overloaded_share"`
 		Published int      `json:"top_class_published"`
 		Received  int      `json:"top_class_received"`
 	}
@@ -99,6 +100,7 @@ func TestLinkThatHalvesUnannounced(t *testing.T) {
 	require.NotNil(t, result.Back)
 	require.NotNil(t, result.Used)
 	assert.LessOrEqual(t, *result.Back, 10.0)
+	assert.Less(t, result.Over, 0.4, "it stays within the link, but for probes")
 	assert.Positive(t, *result.Used, "the bandwidth was lowered")
 	assert.LessOrEqual(t, *result.Used, 30.0)
 	assert.Greater(t, result.Published, 1000)

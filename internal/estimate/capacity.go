@@ -18,6 +18,8 @@ const (
 	// probeStep multiplies the bandwidth. It must overshoot the headroom by
 	// enough to be seen in one round, and it grows while probes succeed.
 	probeStep, probeGrowth = 1.3, 1.1
+	// drainShare of the usual load is sent while a queue drains, for at most probeAfter.
+	drainShare = 0.75
 	// leastShare of the configured bandwidth is always planned, so that there is something to measure.
 	leastShare = 0.02
 )
@@ -31,6 +33,8 @@ const (
 	suspicious
 	// onTrial sends less, which cures congestion and does not cure radio loss.
 	onTrial
+	// draining sends less than fits, until the queue that congestion left has emptied.
+	draining
 	// probing sends more.
 	probing
 )
@@ -42,10 +46,14 @@ type capacity struct {
 	bandwidth float64
 	loss      lossEstimate
 
+	// coverage is the share of the link's traffic that goes to reporting subscribers.
+	coverage float64
+
 	phase     phase
 	round     round
 	nextProbe time.Time
-	step      float64
+	// step is the latest probe's, and proven the bandwidth before the first.
+	step, proven float64
 	// symptom is the round that led to the trial, and trial the bandwidth being tried.
 	symptom finding
 	trial   float64
@@ -64,29 +72,38 @@ func (c *capacity) link() plan.Link {
 	link := c.declared
 	link.Bandwidth, link.Loss = plan.Bandwidth(c.bandwidth), c.loss.figure
 	switch {
+	case c.phase == draining:
+		link.Headroom = c.headroomFor(drainShare)
 	case c.phase != onTrial:
 	case c.symptom.skewed:
 		link.Bandwidth = plan.Bandwidth(c.trial)
 	default:
 		// Even loss is as likely the radio's, so the bandwidth stands until the verdict.
-		link.Headroom = &plan.Headroom{Share: 1 - c.trial/c.bandwidth*(1-c.headroom())}
+		link.Headroom = c.headroomFor(c.trial / c.bandwidth)
 	}
 	return link
 }
 
-// headroom is what the link keeps free when it is not on trial.
-func (c *capacity) headroom() float64 {
+// headroomFor returns the headroom that leaves a share of the usual budget.
+func (c *capacity) headroomFor(share float64) *plan.Headroom {
+	budget := 0.95
 	if h := c.declared.WithDefaults().Headroom; !h.Auto {
-		return h.Share
+		budget = 1 - h.Share
 	}
-	return 0.05
+	return &plan.Headroom{Share: 1 - share*budget}
+}
+
+// setting is what decides the link's budget, in a form that can be compared.
+func (c *capacity) setting() [2]float64 {
+	link := c.link().WithDefaults()
+	return [2]float64{float64(link.Bandwidth), link.Headroom.Share}
 }
 
 // hear takes one subscription's report on the time since began.
 func (c *capacity) hear(began time.Time, class int, due float64, got wire.Reception) {
 	// No report counts for much more than was sent to its subscriber.
 	most := 2*max(0, due) + 20
-	if c.round.sent != nil && !began.Before(c.round.notBefore) {
+	if c.round.accepts(began) {
 		c.round.classes.add(class, delivery{due, min(float64(got.Received), most)})
 	}
 	if got.Lost != nil && c.phase == steady {
@@ -97,13 +114,12 @@ func (c *capacity) hear(began time.Time, class int, due float64, got wire.Recept
 }
 
 func (c *capacity) update(now time.Time, surging bool) bool {
-	before, wasOnTrial := c.link(), c.phase == onTrial
+	setting, loss := c.setting(), c.loss.figure
 	if c.declared.Infer {
 		c.infer(now, surging)
 	}
 	c.loss.update(now, c.phase == steady)
-	after := c.link()
-	return after.Bandwidth != before.Bandwidth || after.Loss != before.Loss || wasOnTrial != (c.phase == onTrial)
+	return c.setting() != setting || c.loss.figure != loss
 }
 
 // infer ends the round if it is complete, and acts on it.
@@ -114,19 +130,36 @@ func (c *capacity) infer(now time.Time, surging bool) {
 	if age < shortestRound || age < longestRound && r.classes.total().due < enoughEvents {
 		return
 	}
-	bandwidth, wasOnTrial := c.bandwidth, c.phase == onTrial
-	if r.sent != nil && (!r.disturbed || wasOnTrial) {
+	setting := c.setting()
+	if r.sent != nil && (!r.disturbed || c.phase == onTrial || c.phase == draining) {
 		f, measured := r.finding()
 		if doubt := c.shortfall(f); c.phase == probing && age < 2*shortestRound && doubt > 0.5 && doubt < 1.5 {
 			return // too close to call
 		}
+		if measured {
+			f.sent = c.align(f.sent, r.dueRate())
+		}
 		c.decide(now, f, measured)
 	}
-	c.round = round{began: now, sent: map[string]*sending{}}
-	if bandwidth != c.bandwidth || wasOnTrial || c.phase == onTrial {
+	c.round = newRound(now)
+	if c.setting() != setting {
 		c.round.began = now.Add(takesEffect)
 		c.round.notBefore = c.round.began
 	}
+}
+
+// align returns the rate that was sent over the time that the reports cover.
+// The gateways count over a slightly different time, and the chance difference
+// would go straight into the estimate of capacity.
+func (c *capacity) align(sent, due float64) float64 {
+	if due <= 0 {
+		return sent
+	}
+	if differs(due/sent, c.coverage, 0.3) {
+		c.coverage = due / sent
+	}
+	c.coverage += (due/sent - c.coverage) / 8
+	return due / c.coverage
 }
 
 // shortfall is how much less arrived than the radio's loss explains, in margins of chance.
@@ -144,8 +177,17 @@ func (c *capacity) decide(now time.Time, f finding, measured bool) {
 	case c.phase == onTrial:
 		c.giveVerdict(f, measured)
 		c.rest(now)
+		if c.bandwidth == c.trial {
+			c.phase = draining
+		}
+	case c.phase == draining:
+		// While the queue drains, more arrives than is sent.
+		expected := 1 - c.loss.explained
+		if !measured || f.arrived/f.events < expected+f.margin(expected) || now.After(c.nextProbe) {
+			c.phase = steady
+		}
 	case short && c.phase == probing:
-		c.bandwidth = carried
+		c.bandwidth = max(carried, c.proven)
 		c.rest(now)
 	case short && c.phase == suspicious:
 		// The first short round may have begun before the trouble; this one did not.
@@ -170,13 +212,11 @@ func (c *capacity) giveVerdict(f finding, measured bool) {
 	case !measured:
 	case f.share > c.symptom.share+min(0.6*missing, 1.2*margin):
 		c.bandwidth = c.trial
-	case !c.symptom.skewed || !f.skewed:
-		c.loss.explain(1 - (f.share+c.symptom.share)/2)
-	case f.sent*f.share > 0.7*c.symptom.sent*c.symptom.share || f.share < c.symptom.share-margin:
-		// Still a queue's pattern, and not in proportion to the rate: the link is shrinking further.
+	case c.symptom.skewed && f.share < c.symptom.share-margin:
+		// Sending less never makes a radio worse: the link has narrowed further.
 		c.bandwidth = c.trial
 	default:
-		c.loss.explain(1 - f.share)
+		c.loss.explain(1 - (f.share+c.symptom.share)/2)
 	}
 }
 
@@ -186,7 +226,7 @@ func (c *capacity) probe() {
 	if c.phase == probing {
 		c.step *= probeGrowth
 	} else {
-		c.phase, c.step = probing, probeStep
+		c.phase, c.step, c.proven = probing, probeStep, c.bandwidth
 	}
 	c.bandwidth = min(c.bandwidth*c.step, float64(c.declared.Bandwidth))
 }

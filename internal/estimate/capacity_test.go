@@ -64,7 +64,7 @@ func TestLinkThatHalvesAndReturns(t *testing.T) {
 				assert.LessOrEqual(t, down, 10*time.Second)
 				// On a noisy radio, a run of bad luck can fail a probe and cost one more rest.
 				assert.LessOrEqual(t, up, 30*time.Second+time.Duration(w.link.loss*float64(time.Minute)))
-				assert.Less(t, over/ticks, 0.5, "probes are brief")
+				assert.Less(t, over/ticks, 0.3, "probes are brief")
 				assert.Greater(t, sum/ticks, 0.8, "the narrowed link is used")
 				w.run(30*time.Second, func() { require.LessOrEqual(t, w.bandwidth(), float64(configured)) })
 				assert.InDelta(t, 0.9, w.load(), 0.03)
@@ -74,6 +74,20 @@ func TestLinkThatHalvesAndReturns(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestBacklogOfCongestionIsDrained(t *testing.T) {
+	seeds(t, 2, func(t *testing.T, seed uint64) {
+		w := crews(t, seed, true)
+		w.link.buffer = 2000
+		w.run(5 * time.Second)
+		w.link.bandwidth /= 2
+		w.timeUntil(func() bool { return w.load() < 1 })
+		require.Greater(t, len(w.link.queue), 400, "the headroom alone would take 20 s")
+		took := w.timeUntil(func() bool { return len(w.link.queue) < 50 })
+		t.Log("drained after", took)
+		assert.Less(t, took, 17*time.Second)
+	})
 }
 
 func TestRadioLossDoesNotShrinkTheBandwidth(t *testing.T) {

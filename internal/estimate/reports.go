@@ -102,7 +102,8 @@ func (e *Estimator) Report(now time.Time, subscriber string, report wire.Report)
 	began := r.reported
 	r.reported = now
 	// Reports are delayed unevenly, and some are lost.
-	covered := time.Duration(report.Interval).Seconds() / now.Sub(began).Seconds()
+	seconds := time.Duration(report.Interval).Seconds()
+	covered := seconds / now.Sub(began).Seconds()
 	dues := make(map[string]float64, len(r.accounts))
 	for filter, a := range r.accounts {
 		if a != nil {
@@ -113,6 +114,8 @@ func (e *Estimator) Report(now time.Time, subscriber string, report wire.Report)
 	if !(covered > 0.5 && covered < 2) {
 		return
 	}
+	var link *capacity
+	bits := 0.0
 	for _, got := range report.Subscriptions {
 		due, known := dues[got.Topic]
 		if !known {
@@ -121,8 +124,13 @@ func (e *Estimator) Report(now time.Time, subscriber string, report wire.Report)
 		delete(dues, got.Topic)
 		outcome := r.accounts[got.Topic].outcome
 		// Retries hide the losses of QoS 1 and 2.
-		if c := e.linkNamed[outcome.Link]; c != nil && outcome.QoS == 0 {
-			c.hear(began, outcome.Priority, due, got)
+		if link = e.linkNamed[outcome.Link]; link != nil && outcome.QoS == 0 && outcome.Rate > 0 {
+			link.hear(began, outcome.Priority, due, got)
+			bits += due * outcome.BitRate / outcome.Rate
 		}
+	}
+	if link != nil && link.round.accepts(began) {
+		o := link.round.reporters[subscriber]
+		link.round.reporters[subscriber] = owing{o.bits + bits, o.seconds + seconds}
 	}
 }

@@ -49,8 +49,27 @@ type round struct {
 	notBefore time.Time
 	classes   byClass
 	sent      map[string]*sending
+	reporters map[string]owing
 	// disturbed is set when the traffic itself overran the plan.
 	disturbed bool
+}
+
+// owing is what was due to one subscriber over the time that its reports cover.
+type owing struct{ bits, seconds float64 }
+
+func newRound(began time.Time) round {
+	return round{began: began, sent: map[string]*sending{}, reporters: map[string]owing{}}
+}
+
+// accepts reports whether a report that starts at a time belongs to the round.
+func (r *round) accepts(began time.Time) bool { return r.sent != nil && !began.Before(r.notBefore) }
+
+// dueRate is the bit/s that the reporters should have received.
+func (r *round) dueRate() (rate float64) {
+	for _, o := range r.reporters {
+		rate += o.bits / o.seconds
+	}
+	return rate
 }
 
 // sending is what one gateway sent, by class.
@@ -81,8 +100,8 @@ func (r *round) countSent(gateway string, bytes []float64, seconds float64) {
 type finding struct {
 	// sent is in bit/s, and share is the part of it that arrived.
 	sent, share float64
-	// events is the size of the sample.
-	events float64
+	// events is the size of the sample, and arrived how many came, late ones of any class too.
+	events, arrived float64
 	// skewed says that the lower classes lost more, as in a priority queue that overflows.
 	skewed bool
 }
@@ -100,7 +119,7 @@ func (r *round) finding() (finding, bool) {
 	if total.due < 10 {
 		return finding{}, false
 	}
-	f := finding{events: total.due}
+	f := finding{events: total.due, arrived: total.arrived}
 	for _, s := range r.sent {
 		for class, bytes := range s.bytes {
 			sample := total

@@ -52,6 +52,7 @@ type world struct {
 type radio struct {
 	bandwidth, loss float64
 	fifo            bool
+	buffer          int
 	queue           []packet
 	credit          float64
 	// overflowed counts by class.
@@ -68,7 +69,7 @@ func newWorld(t *testing.T, seed uint64, state plan.State, truth []plan.Topic) *
 	w := &world{
 		t: t, random: rand.New(rand.NewPCG(seed, 1)), now: time.Unix(1e9, 0), Estimator: estimate.New(),
 		state: state, truth: slices.Clone(truth), matches: map[string][]int{},
-		link: radio{bandwidth: float64(state.Links[0].Bandwidth)},
+		link: radio{bandwidth: float64(state.Links[0].Bandwidth), buffer: 200},
 	}
 	w.stats.Links = []gateway.LinkStats{{Name: state.Links[0].Name, Classes: make([]gateway.ClassStats, 9)}}
 	for _, published := range truth {
@@ -193,8 +194,7 @@ func (w *world) transmit(counts []float64) {
 		link.credit -= 8 * (p.size + 49)
 		w.arrive(p, w.random.Float64() >= link.loss)
 	}
-	const buffer = 200
-	for len(link.queue) > buffer {
+	for len(link.queue) > link.buffer {
 		p := link.queue[len(link.queue)-1]
 		link.queue = link.queue[:len(link.queue)-1]
 		link.overflowed[p.class]++

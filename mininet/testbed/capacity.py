@@ -72,10 +72,13 @@ def measure(programs: Programs, scenario: Json, mode: str, schedule: Schedule, s
     arrived = Counter((event.subscriber, event.topic) for event in events)
     # An inferred bandwidth is a few percent off, so half of the headroom is allowed for it.
     budget = 1 - headroom / 2
+    back = watch.time_until(schedule.narrow_at, schedule.widen_at,
+                            lambda s: s["planned_rate"] <= budget * s["real_bandwidth"])
+    since = [s for s in watch.samples if schedule.narrow_at + (back or 0) <= s["seconds"] < schedule.widen_at]
     return {
         "mode": mode, "bandwidth": bandwidth, "seed": seed, **vars(schedule),
-        "back_in_budget_seconds": watch.time_until(schedule.narrow_at, schedule.widen_at,
-                                                   lambda s: s["planned_rate"] <= budget * s["real_bandwidth"]),
+        "back_in_budget_seconds": back,
+        "overloaded_share": sum(s["planned_rate"] > s["real_bandwidth"] for s in since) / max(1, len(since)),
         "capacity_used_seconds": watch.time_until(schedule.widen_at, schedule.seconds,
                                                   lambda s: s["planned_bandwidth"] >= bandwidth),
         "least_planned_bandwidth": min(sample["planned_bandwidth"] for sample in watch.samples),

@@ -37,12 +37,16 @@ def _cell(value: float | None, scale: float = 1, digits: int = 2) -> str:
     return f"{'-':>10}" if value is None else f"{value * scale:10.{digits}f}"
 
 
+def _seconds(value: float | None) -> str:
+    return "not within the run" if value is None else f"{value:.1f} s"
+
+
 def print_capacity(run: Json) -> None:
-    for label, key in (("Back within budget after narrowing", "back_in_budget_seconds"),
-                       ("Full bandwidth planned after widening", "capacity_used_seconds")):
-        print(f"{label}: {'not within the run' if run[key] is None else f'{run[key]:.1f} s'}")
+    print(f"Back within budget after narrowing: {_seconds(run['back_in_budget_seconds'])}")
+    print(f"Planned beyond the narrow link after that, as probes do: {run['overloaded_share']:.0%} of the time")
     print(f"Least bandwidth planned: {run['least_planned_bandwidth'] / 1000:.0f} kbit/s, "
           f"with {run['share'] * run['bandwidth'] / 1000:.0f} real")
+    print(f"Full bandwidth planned after widening: {_seconds(run['capacity_used_seconds'])}")
     print(f"Top class: {run['top_class_received']} of {run['top_class_published']} events")
     _warn_of_overruns(run)
 
