@@ -129,7 +129,7 @@ func parseDocument(name string, text []byte) (*node, error) {
 	if !mustBeJSON && !bytes.HasPrefix(start, []byte("{")) {
 		return parseYAML(text)
 	}
-	root, err := parseJSON(text)
+	root, err := parseJSON(text, len(text))
 	if err != nil && !mustBeJSON {
 		return parseYAML(text)
 	}

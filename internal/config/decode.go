@@ -13,8 +13,12 @@ import (
 	"sync"
 )
 
-// A body of tiny values takes a hundred times its size while it is decoded, so large ones take turns.
-const largeBody = 16 << 10
+// A body of tiny values takes many times its size while it is decoded, so its
+// lists are bounded and large bodies take turns.
+const (
+	maxBodyItems = 100_000
+	largeBody    = 16 << 10
+)
 
 var largeBodies sync.Mutex
 
@@ -27,7 +31,7 @@ func DecodeJSON(data []byte, target any) error {
 		largeBodies.Lock()
 		defer largeBodies.Unlock()
 	}
-	root, err := parseJSON(bytes.TrimPrefix(data, []byte("\ufeff")))
+	root, err := parseJSON(bytes.TrimPrefix(data, []byte("\ufeff")), maxBodyItems)
 	if err != nil {
 		return err
 	}

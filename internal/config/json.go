@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -11,14 +12,14 @@ import (
 
 // parseJSON builds the tree of a JSON document. encoding/json judges the
 // syntax, but its token stream is several times slower than walking valid text.
-func parseJSON(data []byte) (*node, error) {
+func parseJSON(data []byte, maxItems int) (*node, error) {
 	if !json.Valid(data) {
 		return nil, jsonSyntaxError(data)
 	}
 	if !utf8.Valid(data) {
 		return nil, problemAt(0, "", "JSON must be in UTF-8")
 	}
-	scanner := jsonScanner{text: string(data), line: 1}
+	scanner := jsonScanner{text: string(data), line: 1, maxItems: maxItems}
 	root, err := scanner.value(1)
 	return &root, err
 }
@@ -47,6 +48,8 @@ type jsonScanner struct {
 	text string
 	at   int
 	line int32
+	// maxItems bounds one list, or one mapping's keys and values.
+	maxItems int
 	// open holds the children of the unfinished lists and mappings.
 	open []node
 }
@@ -93,7 +96,9 @@ func (s *jsonScanner) collection(of kind, end byte, depth int) (node, error) {
 		if err != nil {
 			return node{}, err
 		}
-		s.open = append(s.open, child)
+		if s.open = append(s.open, child); len(s.open)-first > s.maxItems {
+			return node{}, problemAt(int(n.line), "", fmt.Sprintf("a list or mapping has more than %d items", s.maxItems))
+		}
 	}
 	s.at++
 	n.children, s.open = slices.Clone(s.open[first:]), s.open[:first]
