@@ -7,7 +7,7 @@ const shortestSpanMs = 60_000;
 const longestSpanMs = 300_000;
 // Samples come each second. A line is not drawn across a longer silence than this.
 const gapMs = 3500;
-const margin = { top: 10, right: 6, bottom: 22, left: 44 };
+const margin = { top: 10, right: 6, bottom: 24, left: 44 };
 
 const toSample = ({ time, offered_load: offered, load: carried }) => ({ time: Date.parse(time), offered, carried });
 
@@ -88,8 +88,8 @@ export class LoadChart {
 
     render(this.#canvas,
       loads.map((load) => [level('grid', load), svg('text', { class: 'load', x: left - 6, y: y(load) }, `${count(100 * load)}%`)]),
-      ageTicks(length, right - left).map((age) =>
-        svg('text', { class: age ? 'age' : 'age now', x: x(end - age), y: height - 5 }, ageLabel(age))),
+      ageTicks(length, right - left).map(({ age, label }) =>
+        svg('text', { class: age ? 'age' : 'age now', x: x(end - age), y: height - 4 }, age ? label : 'latest')),
       unbrokenRuns(this.#samples).map((run) => curves(run, x, y)),
       level('capacity', 1),
       level('budget', this.#budget),
@@ -143,10 +143,6 @@ function loadTicks(peak) {
 function ageTicks(spanMs, pixels) {
   const labelPixels = 64;
   const seconds = [15, 30, 60].find((step) => (1000 * step * pixels) / spanMs >= labelPixels) ?? 120;
-  return multiples(1000 * seconds, spanMs);
-}
-
-function ageLabel(ms) {
-  if (ms === 0) return 'latest';
-  return ms % 60_000 === 0 ? `−${ms / 60_000} min` : `−${ms / 1000} s`;
+  const [unitMs, unit] = seconds < 60 ? [1000, 's'] : [60_000, 'min'];
+  return multiples(1000 * seconds, spanMs).map((age) => ({ age, label: `−${age / unitMs} ${unit}` }));
 }

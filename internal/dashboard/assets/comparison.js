@@ -3,7 +3,7 @@
 import { html } from './dom.js';
 import { absent, bitRate, classBadge, percent, predictedDelay, sentence, utility } from './format.js';
 
-// comparison shows the whole system's utility, the named link in full, and the previewed plan's warnings.
+// comparison shows the whole system's utility, the named link in full, and the warnings that are new.
 export function comparison(now, then, linkName) {
   const links = [now, then].map((plan) => plan.links.find(({ name }) => name === linkName));
   return [
@@ -18,7 +18,8 @@ export function comparison(now, then, linkName) {
           ['Load after shedding', (link) => percent(link.load)],
         ].map(([title, show]) => html('tr', {}, html('th', { scope: 'row' }, title), pair(links, show))))),
     classes(links.map((link) => link?.classes ?? [])),
-    then.warnings?.map((warning) => html('p', { class: 'notice warn' }, sentence(warning))),
+    then.warnings?.filter((warning) => !now.warnings?.includes(warning)).map((warning) =>
+      html('p', { class: 'notice warn' }, sentence(warning))),
   ];
 }
 

@@ -25,7 +25,7 @@ export function bitRate(bitsPerSecond) {
   const prefixes = ['', 'k', 'M', 'G', 'T'];
   let rate = bitsPerSecond;
   for (; rate >= 999.5 && prefixes.length > 1; rate /= 1000) prefixes.shift();
-  return `${figure(rate)} ${prefixes[0]}bit/s`;
+  return `${figure(rate)}\u00a0${prefixes[0]}bit/s`;
 }
 
 export function delay(ms) {

@@ -23,6 +23,14 @@ export function showHealth(status, reconnected) {
     openFlow && status.switches.length === 0 && html('p', { class: 'empty' }, 'No switch has connected yet.'));
 }
 
+// faults names the devices that are in a bad state, for the top of the page.
+export function faults({ gateways, switches }) {
+  return [
+    ...(gateways ?? []).map((g) => [`Gateway ${g.name}`, ...gatewayState(g)]),
+    ...switches.map((s) => [`Switch ${s.dpid}`, ...switchState(s)]),
+  ].filter(([, tone]) => tone === 'bad').map(([name, , word]) => `${name} is ${word.toLowerCase()}`);
+}
+
 function device(kind, name, state, facts, ...more) {
   return html('article', {},
     html('header', {}, html('h3', {}, `${kind} `, html('bdi', { class: 'name' }, name)), showState(html('span', {}), ...state)),
@@ -30,12 +38,12 @@ function device(kind, name, state, facts, ...more) {
     more);
 }
 
-function gateway(g) {
-  let state = ['good', 'Connected'];
-  if (!g.broker_connected) state = ['bad', 'No broker'];
-  if (!g.connected) state = ['bad', 'Not reporting'];
-  return device('Gateway', g.name, state, [g.address, counted(g.clients, 'client')], discards(g));
+function gatewayState(g) {
+  if (!g.connected) return ['bad', 'Not reporting'];
+  return g.broker_connected ? ['good', 'Connected'] : ['bad', 'Without its broker'];
 }
+
+const gateway = (g) => device('Gateway', g.name, gatewayState(g), [g.address, counted(g.clients, 'client')], discards(g));
 
 function discards(g) {
   const totals = Object.entries(g.discards ?? {}).filter(([, total]) => total > 0);
@@ -56,12 +64,15 @@ function discards(g) {
       html('td', { class: 'number' }, count(total))))));
 }
 
+function switchState(s) {
+  if (!s.connected) return ['bad', 'Disconnected'];
+  if (s.error) return ['bad', 'Failing'];
+  return s.in_sync ? ['good', 'In sync'] : ['warn', 'Catching up'];
+}
+
 function openFlowSwitch(s) {
-  let state = s.in_sync ? ['good', 'In sync'] : ['warn', 'Catching up'];
-  if (s.error) state = ['bad', 'Failing'];
-  if (!s.connected) state = ['bad', 'Disconnected'];
   const facts = s.connected ? [s.address, s.description, counted(s.rules, 'rule'), !s.atomic && 'changes are not atomic'] : [];
-  return device('Switch', s.dpid, state,
+  return device('Switch', s.dpid, switchState(s),
     [...facts, s.repairs > 0 && counted(s.repairs, 'repair'), s.errors > 0 && counted(s.errors, 'error')],
     s.error && html('p', { class: 'notice bad' }, sentence(s.error)));
 }

@@ -43,14 +43,14 @@ function facts(link) {
   return [
     bitRate(link.bandwidth) + inferred,
     link.loss > 0 && `${percent(link.loss)} loss`,
-    link.offered_load > 0 && `planned to carry ${bitRate(Math.min(1, link.load) * link.bandwidth)} of ${bitRate(link.offered_load * link.bandwidth)}`,
+    link.offered_load > 0 && `${bitRate(link.offered_load * link.bandwidth)} expected`,
   ].filter(Boolean).join(' · ');
 }
 
 function condition({ offered_load: offered, load }) {
   if (load >= 1) return ['bad', 'Saturated'];
-  if (offered - load > 1e-6) return ['warn', `Shedding ${percent(1 - load / offered)}`];
-  return offered > 0 ? ['good', 'Carrying everything'] : ['', 'Idle'];
+  if (offered - load > 1e-6) return ['warn', `Plan sheds ${percent(1 - load / offered)}`];
+  return offered > 0 ? ['good', 'Plan sheds nothing'] : ['', 'Idle'];
 }
 
 function classTable(classes) {
@@ -62,7 +62,7 @@ function classTable(classes) {
       html('tr', { class: 'groups' },
         heading({ rowspan: 2 }, 'Class'),
         heading({ rowspan: 2, class: 'number optional' }, 'Load'),
-        html('td', { rowspan: 2, class: 'optional' }),
+        html('td', { rowspan: 2, class: 'gauge' }),
         heading({ scope: 'colgroup', colspan: 2 }, 'Delivered'),
         heading({ scope: 'colgroup', colspan: 2 }, 'Mean delay')),
       html('tr', {}, pair(), pair())),
@@ -76,7 +76,7 @@ function classRow(c) {
   return html('tr', {},
     html('th', { scope: 'row', title: counted(c.subscriptions, 'subscription') }, classBadge(c.priority)),
     html('td', { class: 'number optional', title: `${percent(c.offered_load)} offered` }, percent(c.load)),
-    html('td', { class: 'gauge optional' }, shareBar(c.success_rate, share)),
+    html('td', { class: 'gauge' }, shareBar(c.success_rate, share)),
     html('td', { class: 'number' }, percent(c.success_rate), c.on_time_rate !== undefined && html('small', {}, `${percent(c.on_time_rate)} on time`)),
     html('td', { class: 'number measured' }, share === null ? absent(silent) : percent(share)),
     html('td', { class: 'number' }, predictedDelay(c)),

@@ -3,7 +3,7 @@
 import * as api from './api.js';
 import { byId, html, render, showState } from './dom.js';
 import { clock, count, sentence, utility } from './format.js';
-import { showHealth } from './health.js';
+import { faults, showHealth } from './health.js';
 import { showLinks } from './links.js';
 import { showSubscriptions } from './subscriptions.js';
 import { showWhatIf } from './whatif.js';
@@ -31,7 +31,10 @@ function showSummary(status) {
     item('Subscribers', count(status.subscribers)),
     item('Subscriptions', count(status.subscriptions)),
     item('Topics', count(status.topics)));
-  render(byId('warnings'), status.warnings?.map((warning) => html('li', { class: 'notice warn' }, sentence(warning))));
+  const broken = faults(status);
+  render(byId('warnings'),
+    broken.length > 0 && html('li', { class: 'notice bad' }, `${broken.join('. ')}.`),
+    status.warnings?.map((warning) => html('li', { class: 'notice warn' }, sentence(warning))));
 }
 
 // follow shows statuses until the tab is hidden. A browser has only six

@@ -61,7 +61,7 @@ function nothingFound(q) {
 }
 
 function table(subscriptions) {
-  const columns = [['Subscription', 'who'], ['Class', 'class'], ['Events/s', 'number'], ['Delivered', 'number'], ['Delay', 'number'], ['Why', 'why']];
+  const columns = [['Subscription', 'who'], ['Class', 'class'], ['Events/s', 'number'], ['Delivered', 'number'], ['Delay', 'number delay'], ['Why', 'why']];
   return html('table', {},
     html('thead', {}, html('tr', {}, columns.map(([title, kind]) => html('th', { scope: 'col', class: kind }, title)))),
     html('tbody', {}, subscriptions.map(row)));
