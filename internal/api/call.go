@@ -121,8 +121,18 @@ func (c *call) confirm(view *coordinator.View, subscriber string, patience time.
 	return state, detail
 }
 
-func writeJSON(w http.ResponseWriter, body any) {
+func writeJSON(w http.ResponseWriter, r *http.Request, value any) {
+	encoded, err := json.Marshal(value)
+	if err != nil {
+		refuse(http.StatusInternalServerError, "encoding the answer: %v", err).ServeHTTP(w, r)
+		return
+	}
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("Cache-Control", "no-store")
-	_ = json.NewEncoder(w).Encode(body) // fails only when the caller has gone
+	body := &bodyWriter{w: w}
+	if len(encoded) > compressAbove {
+		body = newBodyWriter(w, r)
+	}
+	body.write(append(encoded, '\n'))
+	body.end()
 }

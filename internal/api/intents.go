@@ -5,7 +5,6 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
-	"reflect"
 	"time"
 
 	"github.com/priodex/priodex/internal/coordinator"
@@ -22,23 +21,30 @@ func postIntent(c *call) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	return c.assignment(view, intent.Subscriber, confirmTimeout)
+	a, err := c.assignment(view, intent.Subscriber)
+	return c.confirmed(view, a, confirmTimeout), err
 }
 
 func getAssignment(c *call) (any, error) {
-	return c.assignment(c.term.View(), c.parameter("subscriber"), confirmTimeout/10)
+	view := c.term.View()
+	a, err := c.assignment(view, c.parameter("subscriber"))
+	if err != nil {
+		return nil, err
+	}
+	return c.confirmed(view, a, confirmTimeout/10), nil
 }
 
-func (c *call) assignment(view *coordinator.View, subscriber string, patience time.Duration) (wire.Assignment, error) {
+func (c *call) assignment(view *coordinator.View, subscriber string) (wire.Assignment, error) {
 	a, err := view.Assignment(subscriber)
-	if err != nil {
-		return a, err
-	}
 	if local, ok := c.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr); ok {
 		a.Gateway = withHost(a.Gateway, local.AddrPort().Addr())
 	}
-	a.Enforcement, a.Detail = c.confirm(view, subscriber, patience)
-	return a, nil
+	return a, err
+}
+
+func (c *call) confirmed(view *coordinator.View, a wire.Assignment, patience time.Duration) wire.Assignment {
+	a.Enforcement, a.Detail = c.confirm(view, a.Subscriber, patience)
+	return a
 }
 
 // withHost turns the address of a gateway that listens on every interface into one that can be dialled.
@@ -71,25 +77,4 @@ func postReport(c *call) (any, error) {
 		return nil, &plan.FieldError{Path: "subscriptions", Problem: fmt.Sprintf("a report has at most %d (limits.subscriptions)", limit)}
 	}
 	return nil, c.term.Report(c.parameter("subscriber"), report)
-}
-
-func streamAssignments(c *call) (any, error) {
-	subscriber := c.parameter("subscriber")
-	var sent wire.Assignment
-	if _, err := c.term.View().Assignment(subscriber); err != nil {
-		return nil, err
-	}
-	c.stream(keepAliveEvery, func(view *coordinator.View, send sender) bool {
-		a, err := c.assignment(view, subscriber, confirmTimeout/10)
-		if err != nil {
-			return false
-		}
-		if a.Gateway != sent.Gateway || a.ReportEvery != sent.ReportEvery || a.Enforcement != sent.Enforcement ||
-			!reflect.DeepEqual(a.Flows, sent.Flows) || !coordinator.SameTreatment(a.Subscriptions, sent.Subscriptions) {
-			send("assignment", a)
-		}
-		sent = a // even if it is no news, or it would keep an old plan in memory
-		return true
-	})
-	return written, nil
 }

@@ -82,18 +82,16 @@ func (c *call) number(name string, fallback, most int) (int, error) {
 
 // streamPlans sends a plan event for each change and, with ?status, a status event at least every second.
 func streamPlans(c *call) (any, error) {
-	tick, withStatus := keepAliveEvery, c.URL.Query().Has("status")
-	if withStatus {
-		tick = time.Second
-	}
+	withStatus := c.URL.Query().Has("status")
 	var sent *coordinator.View
-	c.stream(tick, func(view *coordinator.View, send sender) bool {
+	c.stream(func(view *coordinator.View, s *stream) bool {
 		if view != sent {
-			send("plan", view.Since(sent))
+			s.send("plan", view.Since(sent))
 			sent = view
 		}
 		if withStatus {
-			send("status", c.term.Status())
+			s.send("status", c.term.Status())
+			s.wake.Reset(time.Second)
 		}
 		return true
 	})

@@ -73,9 +73,9 @@ func (s *Server) mount() {
 		s.config.Metrics.ServeHTTP(c.w, c.Request)
 		return written, nil
 	}))
-	s.router.Get("/healthz", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, health{Status: "alive"}) })
+	s.router.Get("/healthz", func(w http.ResponseWriter, r *http.Request) { writeJSON(w, r, health{Status: "alive"}) })
 	s.router.Get("/readyz", s.readiness)
-	s.router.Get("/openapi.json", func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, describe(s.config.Version)) })
+	s.router.Get("/openapi.json", func(w http.ResponseWriter, r *http.Request) { writeJSON(w, r, describe(s.config.Version)) })
 	s.router.Method(http.MethodGet, "/", s.config.Dashboard)
 	s.router.Method(http.MethodGet, "/assets/*", s.config.Dashboard)
 	s.router.NotFound(func(w http.ResponseWriter, r *http.Request) {
@@ -115,9 +115,11 @@ func (s *Server) admit(role access.Role, handle func(*call) (any, error)) http.H
 		case err != nil:
 			s.fail(w, r, err)
 		case body == nil:
+			// Renewals and reports are answered across the narrow link, so every byte counts.
+			w.Header()["Date"], w.Header()["X-Content-Type-Options"] = nil, nil
 			w.WriteHeader(http.StatusNoContent)
 		case body != written:
-			writeJSON(w, body)
+			writeJSON(w, r, body)
 		}
 	})
 }
@@ -155,5 +157,5 @@ func (s *Server) readiness(w http.ResponseWriter, r *http.Request) {
 		s.fail(w, r, unavailable("%v", err))
 		return
 	}
-	writeJSON(w, ready)
+	writeJSON(w, r, ready)
 }

@@ -60,6 +60,7 @@ type Server struct {
 	term        atomic.Pointer[Term]
 	largeBodies *semaphore.Weighted
 	connections atomic.Int64
+	turns       turns
 	debugLog    *log.Logger
 	// closing is done once the server is shutting down.
 	closing context.Context

@@ -16,40 +16,55 @@ const (
 	streamPause = 250 * time.Millisecond
 )
 
-type sender func(event string, data any)
+// A stream is an answer of server-sent events.
+type stream struct {
+	body    *bodyWriter
+	control *http.ResponseController
+	// wake asks for another look when it fires.
+	wake  *time.Timer
+	wrote time.Time
+	err   error
+}
 
-// stream answers with server-sent events. It calls look at once, on each new
-// plan, and at every tick, until look returns false or the caller, the term or
-// the caller's token ends.
-func (c *call) stream(tick time.Duration, look func(*coordinator.View, sender) bool) {
+// send returns the bytes that the event took on the wire.
+func (s *stream) send(event string, data any) int {
+	encoded, _ := json.Marshal(data) // plans hold only finite numbers
+	return s.write(fmt.Appendf(nil, "event: %s\ndata: %s\n\n", event, encoded))
+}
+
+func (s *stream) write(text []byte) int {
+	s.wrote = time.Now()
+	_ = s.control.SetWriteDeadline(s.wrote.Add(writeTimeout))
+	size := s.body.write(text)
+	s.err = s.control.Flush()
+	return size
+}
+
+// stream calls look at once, on each new plan, and whenever look has set
+// wake, until look returns false or the caller, the term or the caller's token ends.
+func (c *call) stream(look func(*coordinator.View, *stream) bool) {
 	c.w.Header().Set("Content-Type", string(eventStream))
 	c.w.Header().Set("Cache-Control", "no-store")
 	c.w.Header().Set("X-Accel-Buffering", "no")
-	control, unflushed := http.NewResponseController(c.w), false
-	write := func(format string, args ...any) {
-		_ = control.SetWriteDeadline(time.Now().Add(writeTimeout + tick))
-		fmt.Fprintf(c.w, format, args...)
-		unflushed = true
+	s := &stream{
+		body: newBodyWriter(c.w, c.Request), control: http.NewResponseController(c.w), wake: time.NewTimer(keepAliveEvery), wrote: time.Now(),
 	}
-	send := func(event string, data any) {
-		encoded, _ := json.Marshal(data) // plans hold only finite numbers
-		write("event: %s\ndata: %s\n\n", event, encoded)
-	}
-	ticker := time.NewTicker(tick)
-	defer ticker.Stop()
+	defer s.body.end()
 	for c.stillAdmitted() {
 		view := c.term.View()
 		replaced := view.Replaced()
-		if !look(view, send) || unflushed && control.Flush() != nil {
+		if time.Since(s.wrote) >= keepAliveEvery {
+			s.write([]byte(":\n\n"))
+		}
+		s.wake.Reset(time.Until(s.wrote.Add(keepAliveEvery)))
+		if !look(view, s) || s.err != nil {
 			return
 		}
-		unflushed = false
 		rested := time.Now().Add(streamPause)
 		select {
 		case <-replaced:
 			time.Sleep(time.Until(rested))
-		case <-ticker.C:
-			write(":\n\n")
+		case <-s.wake.C:
 		case <-c.Context().Done():
 			return
 		case <-c.term.Stopped():

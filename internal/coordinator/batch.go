@@ -3,10 +3,12 @@ package coordinator
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
 
+	"github.com/priodex/priodex/internal/cluster"
 	"github.com/priodex/priodex/internal/store"
 	"github.com/priodex/priodex/plan"
 )
@@ -131,5 +133,8 @@ func (c *Coordinator) save(ctx context.Context, b *batch) error {
 		undo()
 	}
 	c.config.Logger.Error("cannot store a change; the plan is as it was", "error", err)
+	if errors.Is(err, cluster.ErrDeposed) {
+		return unavailable("the leader changed during the write, so its outcome is unknown; send the request again")
+	}
 	return unavailable("the change could not be stored, and is not in force: %v", err)
 }

@@ -38,22 +38,29 @@ type linkMeasurement struct {
 // A meter remembers the counters that the next sample is taken against.
 type meter struct {
 	at       time.Time
+	links    map[string]linkMeasurement
 	counters map[string]map[string][]gateway.ClassStats // by gateway, then link
 }
 
 func (c *Coordinator) sample(now time.Time) {
-	elapsed := now.Sub(c.meter.at)
-	if elapsed < sampleEvery-measureEvery/2 {
-		return
+	if now.Sub(c.meter.at) >= sampleEvery-measureEvery/2 {
+		c.sampleLinks(now)
 	}
-	next := &measurement{links: map[string]linkMeasurement{}}
-	counters, growth := map[string]map[string][]gateway.ClassStats{}, map[string][]gateway.ClassStats{}
+	next := &measurement{links: c.meter.links}
 	for _, name := range slices.Sorted(maps.Keys(c.peers)) {
 		p := c.peers[name]
 		next.gateways = append(next.gateways, GatewayStatus{
 			Name: name, Address: p.Address, Connected: now.Sub(p.heard) < silentAfter,
 			BrokerConnected: p.stats.BrokerConnected, Clients: p.stats.Clients, Discards: p.stats.Discards,
 		})
+	}
+	c.measured.Store(next)
+}
+
+func (c *Coordinator) sampleLinks(now time.Time) {
+	elapsed, links := now.Sub(c.meter.at), map[string]linkMeasurement{}
+	counters, growth := map[string]map[string][]gateway.ClassStats{}, map[string][]gateway.ClassStats{}
+	for name, p := range c.peers {
 		if p.heard.IsZero() {
 			continue
 		}
@@ -66,22 +73,21 @@ func (c *Coordinator) sample(now time.Time) {
 			}
 		}
 	}
-	if previous := c.measured.Load(); previous != nil {
+	if !c.meter.at.IsZero() {
 		for _, link := range c.View().Plan.Links {
 			sample, capacity := Sample{Time: now.UTC()}, link.Bandwidth/8*elapsed.Seconds()
 			for _, class := range growth[link.Name] {
 				sample.OfferedLoad += float64(class.OfferedBytes) / capacity
 				sample.Load += float64(class.SentBytes) / capacity
 			}
-			was := previous.links[link.Name]
-			next.links[link.Name] = linkMeasurement{
+			was := c.meter.links[link.Name]
+			links[link.Name] = linkMeasurement{
 				history: appendBounded(was.history, sample, historyLength),
 				window:  appendBounded(was.window, growth[link.Name], classWindow),
 			}
 		}
 	}
-	c.meter = meter{at: now, counters: counters}
-	c.measured.Store(next)
+	c.meter = meter{at: now, counters: counters, links: links}
 }
 
 // addGrowth adds to sum what each class counted between before and after.

@@ -24,7 +24,11 @@ const (
 	// how long the gateway may be late for a new leader.
 	exchangeTimeout = 3 * time.Second
 	retryWait       = 250 * time.Millisecond
+	// maxPatience is how many times running a coordinator may be unavailable before the next is tried.
+	maxPatience = 8
 )
+
+var errUnavailable = errors.New("unavailable")
 
 // Config says which coordinators to follow, and as whom.
 type Config struct {
@@ -55,7 +59,7 @@ func Follow(ctx context.Context, gw *gateway.Gateway, config Config) error {
 	defer f.client.CloseIdleConnections()
 	log := cmp.Or(config.Logger, slog.Default())
 	following, complained := false, map[string]string{}
-	for turn := 0; ; {
+	for turn, patience := 0, 0; ; {
 		endpoint := endpoints[turn%len(endpoints)]
 		err := f.exchange(ctx, endpoint.String())
 		if ctx.Err() != nil {
@@ -66,14 +70,17 @@ func Follow(ctx context.Context, gw *gateway.Gateway, config Config) error {
 				log.Info("following the coordinator", "host", endpoint.Host)
 				clear(complained)
 			}
-			following = true
+			following, patience = true, 0
 			continue
 		}
 		if complained[endpoint.Host] != err.Error() {
 			log.Warn("no plan from the coordinator; keeping the last one", "host", endpoint.Host, "error", err)
 		}
 		following, complained[endpoint.Host], f.sessionsSent = false, err.Error(), false
-		turn++
+		// One that asks for patience is alive, and will soon know the new leader. The next may be the old one.
+		if patience++; !errors.Is(err, errUnavailable) || patience > maxPatience {
+			turn, patience = turn+1, 0
+		}
 		select {
 		case <-ctx.Done():
 		case <-time.After(retryWait):
@@ -149,6 +156,9 @@ func (f *follower) put(ctx context.Context, endpoint string, report Report) (ans
 	if response.StatusCode != http.StatusOK {
 		var problem struct{ Detail string }
 		_ = decoder.Decode(&problem) // the status says enough when the body is no problem document
+		if response.StatusCode == http.StatusServiceUnavailable {
+			return answer, fmt.Errorf("%w: %s", errUnavailable, problem.Detail)
+		}
 		return answer, fmt.Errorf("%s: %s", response.Status, problem.Detail)
 	}
 	return answer, decoder.Decode(&answer)
