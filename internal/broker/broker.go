@@ -25,7 +25,10 @@ import (
 
 const (
 	maxConnections = 10_000
-	maxPacketBytes = 1 << 20
+	// maxSessions includes those that are kept for clients that are away.
+	maxSessions      = 20_000
+	maxSubscriptions = 1_000_000
+	maxPacketBytes   = 1 << 20
 	// maxBacklog bounds the events that wait to be written to one client.
 	maxBacklog = 8192
 	// maxUnacknowledged bounds the QoS 1 and 2 events that are kept for one client.
@@ -33,7 +36,9 @@ const (
 	maxRetained       = 100_000
 	maxRetainedBytes  = 256 << 20
 	sessionLifetime   = 24 * time.Hour
-	connectPatience   = 10 * time.Second
+	// localPatience is how long a client in this process may hold publishers up without reading.
+	localPatience   = time.Minute
+	connectPatience = 10 * time.Second
 
 	networkListener = "network"
 	localListener   = "in-process"
@@ -86,7 +91,8 @@ func Start(config Config) (*Broker, error) {
 	b.server = mqtt.New(&mqtt.Options{Capabilities: limits, Logger: slog.New(slog.DiscardHandler), ClientNetWriteBufferSize: 16 << 10})
 	b.gate, b.flow = &gate{log: b.log, refusals: seldom()}, &flowControl{log: b.log, drops: seldom()}
 	b.SetUsers(config.Users)
-	err = errors.Join(b.server.AddHook(b.gate, nil), b.server.AddHook(b.flow, nil),
+	err = errors.Join(b.server.AddHook(&tableLimits{server: b.server, log: b.log, refusals: seldom()}, nil),
+		b.server.AddHook(b.gate, nil), b.server.AddHook(b.flow, nil),
 		b.server.AddHook(&retainLimit{log: b.log, refusals: seldom(), sizes: map[string]int{}}, nil), b.server.Serve())
 	if err != nil {
 		listener.Close()
@@ -105,7 +111,7 @@ func (b *Broker) Addr() netip.AddrPort {
 // Dial returns a connection from within the process, which needs neither a user nor TLS.
 func (b *Broker) Dial() (net.Conn, error) {
 	near, far := net.Pipe()
-	if err := b.serve(localListener, writebehind.Wrap(far)); err != nil {
+	if err := b.serve(localListener, writebehind.Wrap(far, localPatience)); err != nil {
 		near.Close()
 		return nil, err
 	}

@@ -6,13 +6,17 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"maps"
 	"net"
+	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	paho "github.com/eclipse/paho.mqtt.golang"
 	"github.com/eclipse/paho.mqtt.golang/packets"
+	mqtt "github.com/mochi-mqtt/server/v2"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
@@ -134,7 +138,7 @@ func TestMoreRetainedMessagesThanTheQueueHolds(t *testing.T) {
 	<-flood(t, dial(t, b), count, 100, 1, true)
 	conn, err := b.Dial()
 	require.NoError(t, err)
-	subscriber := writebehind.Wrap(conn)
+	subscriber := writebehind.Wrap(conn, testenv.Patience)
 	require.Zero(t, hello(t, subscriber, "", ""))
 	subscribe(t, subscriber, 1)
 	assert.Len(t, receive(t, subscriber, count), count)
@@ -194,6 +198,23 @@ func TestRetainedStoreIsBounded(t *testing.T) {
 	assert.True(t, r.fits("7", 2), "a topic's message can still be replaced")
 	r.OnRetainedExpired("7")
 	assert.True(t, r.fits("one more", 1))
+}
+
+func TestSubscriptionsAndSessionsAreBounded(t *testing.T) {
+	b, log := start(t, Config{})
+	atomic.StoreInt64(&b.server.Info.Subscriptions, maxSubscriptions-1)
+	token := mqtttest.Connect(t, b.Addr().String()).SubscribeMultiple(map[string]byte{"a": 1, "b": 1}, nil).(*paho.SubscribeToken)
+	require.True(t, token.WaitTimeout(testenv.Patience))
+	assert.ElementsMatch(t, []byte{1, 0x80}, slices.Collect(maps.Values(token.Result())))
+	assert.Contains(t, log.String(), "refused an MQTT subscription")
+
+	for i := range maxSessions {
+		b.server.Clients.Add(&mqtt.Client{ID: fmt.Sprint("away", i)})
+	}
+	conn, err := net.Dial("tcp", b.Addr().String())
+	require.NoError(t, err)
+	assert.EqualValues(t, packets.ErrRefusedServerUnavailable, hello(t, conn, "", ""))
+	dialLocal(t, b)
 }
 
 func TestMQTT5Clients(t *testing.T) {

@@ -8,6 +8,7 @@ import (
 
 	mqtt "github.com/mochi-mqtt/server/v2"
 	"github.com/mochi-mqtt/server/v2/packets"
+	"github.com/mochi-mqtt/server/v2/system"
 	"golang.org/x/time/rate"
 )
 
@@ -24,10 +25,11 @@ const (
 // even QoS 1 and 2 events that it has acknowledged.
 type flowControl struct {
 	mqtt.HookBase
-	log      *slog.Logger
-	drops    *rate.Sometimes
-	local    sync.Map // *mqtt.Client to *backlog
-	stopping atomic.Bool
+	log        *slog.Logger
+	drops      *rate.Sometimes
+	local      sync.Map // *mqtt.Client to *backlog
+	stopping   atomic.Bool
+	overflowed atomic.Int64 // as last logged
 }
 
 type backlog struct {
@@ -42,7 +44,7 @@ func (*flowControl) ID() string { return "flow control" }
 func (*flowControl) Provides(event byte) bool {
 	switch event {
 	case mqtt.OnSessionEstablished, mqtt.OnDisconnect, mqtt.OnACLCheck, mqtt.OnPacketSent,
-		mqtt.OnSubscribe, mqtt.OnSubscribed, mqtt.OnPacketProcessed, mqtt.OnPublishDropped:
+		mqtt.OnSubscribe, mqtt.OnSubscribed, mqtt.OnPacketProcessed, mqtt.OnPublishDropped, mqtt.OnSysInfoTick:
 		return true
 	}
 	return false
@@ -123,4 +125,14 @@ func (f *flowControl) OnPublishDropped(client *mqtt.Client, _ packets.Packet) {
 	f.drops.Do(func() {
 		f.log.Warn("an MQTT subscriber is too slow, and is losing events", "client", client.Net.Remote, "backlog", maxBacklog)
 	})
+}
+
+// OnSysInfoTick reports the one kind of loss for which there is no hook.
+func (f *flowControl) OnSysInfoTick(info *system.Info) {
+	if info.InflightDropped > f.overflowed.Load() {
+		f.drops.Do(func() {
+			f.log.Warn("MQTT subscribers that do not acknowledge are losing QoS 1 and 2 events",
+				"lost", info.InflightDropped-f.overflowed.Swap(info.InflightDropped), "limit", maxUnacknowledged)
+		})
+	}
 }

@@ -3,6 +3,7 @@ package writebehind
 
 import (
 	"net"
+	"os"
 	"sync"
 	"time"
 )
@@ -16,18 +17,20 @@ const (
 
 type conn struct {
 	net.Conn
-	mu      sync.Mutex
-	changed sync.Cond
-	waiting []byte
-	err     error
-	drained chan struct{}
+	patience time.Duration
+	mu       sync.Mutex
+	changed  sync.Cond
+	waiting  []byte
+	err      error
+	drained  chan struct{}
 }
 
 // Wrap returns a connection whose Write only appends to a buffer, which a
 // goroutine sends as fast as inner takes it. No timer delays a lone write. A
-// failed write closes inner, so that a reader learns of it too.
-func Wrap(inner net.Conn) net.Conn {
-	c := &conn{Conn: inner, drained: make(chan struct{})}
+// failed write closes inner, so that a reader learns of it too. Patience takes
+// the place of write deadlines: it bounds how long Write waits for room.
+func Wrap(inner net.Conn, patience time.Duration) net.Conn {
+	c := &conn{Conn: inner, patience: patience, drained: make(chan struct{})}
 	c.changed.L = &c.mu
 	go c.drain()
 	return c
@@ -36,6 +39,9 @@ func Wrap(inner net.Conn) net.Conn {
 func (c *conn) Write(p []byte) (int, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if len(c.waiting) >= limit {
+		defer time.AfterFunc(c.patience, func() { c.abort(os.ErrDeadlineExceeded) }).Stop()
+	}
 	for len(c.waiting) >= limit && c.err == nil {
 		c.changed.Wait()
 	}
@@ -62,8 +68,7 @@ func (c *conn) drain() {
 			return
 		}
 		if _, err := c.Conn.Write(sending); err != nil {
-			c.fail(err)
-			c.Conn.Close()
+			c.abort(err)
 			return
 		}
 	}
@@ -77,6 +82,14 @@ func (c *conn) fail(err error) {
 	}
 	c.changed.Broadcast()
 }
+
+func (c *conn) abort(err error) {
+	c.fail(err)
+	c.Conn.Close()
+}
+
+func (c *conn) SetDeadline(at time.Time) error   { return c.SetReadDeadline(at) }
+func (c *conn) SetWriteDeadline(time.Time) error { return nil }
 
 func (c *conn) Close() error {
 	c.fail(net.ErrClosed)

@@ -3,8 +3,10 @@ package writebehind
 import (
 	"io"
 	"net"
+	"os"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -13,7 +15,7 @@ import (
 func TestCloseSendsWhatWaits(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		near, far := net.Pipe()
-		conn := Wrap(near)
+		conn := Wrap(near, time.Minute)
 		for _, text := range []string{"a", "b", "c"} {
 			_, err := io.WriteString(conn, text)
 			require.NoError(t, err)
@@ -25,10 +27,10 @@ func TestCloseSendsWhatWaits(t *testing.T) {
 	})
 }
 
-func TestStalledPeerBlocksTheWriterUntilClose(t *testing.T) {
+func TestStalledPeerBlocksTheWriterForAWhile(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		near, _ := net.Pipe()
-		conn, written, failed := Wrap(near), make(chan int, 1), make(chan error, 1)
+		conn, written, failed := Wrap(near, time.Minute), make(chan int, 1), make(chan error, 1)
 		go func() {
 			for total := 0; ; total += 1024 {
 				if _, err := conn.Write(make([]byte, 1024)); err != nil {
@@ -38,9 +40,9 @@ func TestStalledPeerBlocksTheWriterUntilClose(t *testing.T) {
 				}
 			}
 		}()
-		synctest.Wait()
-		require.NoError(t, conn.Close())
+		time.Sleep(59 * time.Second)
+		require.Empty(t, written)
 		assert.LessOrEqual(t, <-written, 2*limit)
-		assert.ErrorIs(t, <-failed, net.ErrClosed)
+		assert.ErrorIs(t, <-failed, os.ErrDeadlineExceeded)
 	})
 }

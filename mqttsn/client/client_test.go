@@ -51,6 +51,12 @@ func TestDialFailures(t *testing.T) {
 	for want, gateway := range map[string]func(*script){
 		"the gateway does not answer CONNECT": func(*script) {},
 		"not supported":                       func(s *script) { s.answer(mqttsn.Connect, packet{Type: mqttsn.ConnAck, Code: mqttsn.NotSupported}) },
+		"answers the will": func(s *script) {
+			for range 3 {
+				s.answer(mqttsn.Connect, packet{Type: mqttsn.WillTopicReq})
+				s.answer(mqttsn.WillTopic, packet{Type: mqttsn.Disconnect})
+			}
+		},
 		"congestion": func(s *script) {
 			for range 3 {
 				s.answer(mqttsn.Connect, packet{Type: mqttsn.ConnAck, Code: mqttsn.Congestion})

@@ -163,7 +163,7 @@ var (
 	ErrClosed      = errors.New("the client is closed")
 )
 
-// RejectedError is a gateway's refusal. Congestion is reported only after every retry met it.
+// RejectedError is a gateway's refusal. Congestion is reported only when the retries have run out.
 type RejectedError struct {
 	Request mqttsn.Type
 	Code    mqttsn.ReturnCode

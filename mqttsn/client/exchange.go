@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math/rand/v2"
@@ -66,8 +67,9 @@ type call struct {
 	step mqttsn.Packet
 	// progressed is set when the gateway is seen at work on the request.
 	progressed bool
-	congested  bool
-	answer     chan mqttsn.Packet
+	// setback is the latest answer that called for another try, and the error if no better comes.
+	setback error
+	answer  chan mqttsn.Packet
 }
 
 func (k *call) isAnsweredBy(p *mqttsn.Packet) bool {
@@ -142,10 +144,8 @@ func (c *Client) repeat(ctx, session context.Context, request mqttsn.Packet) (an
 			k.progressed, retries = false, -1
 		case retries < c.config.Retries:
 			err = c.resend(k, retries)
-		case k.congested:
-			err = &RejectedError{Request: request.Type, Code: mqttsn.Congestion}
 		default:
-			err = ErrTimeout
+			err = cmp.Or(k.setback, ErrTimeout)
 		}
 		c.mu.Unlock()
 	}
@@ -176,8 +176,8 @@ func (c *Client) answer(p *mqttsn.Packet) bool {
 		if k == nil || !k.isAnsweredBy(p) {
 			continue
 		}
-		if k.congested = p.Code == mqttsn.Congestion; k.congested {
-			k.step = mqttsn.Packet{}
+		if p.Code == mqttsn.Congestion {
+			k.step, k.setback = mqttsn.Packet{}, &RejectedError{Request: k.request.Type, Code: p.Code}
 			return true
 		}
 		if p.Code == mqttsn.Accepted {

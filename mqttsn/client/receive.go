@@ -53,10 +53,12 @@ func (c *Client) reply(p mqttsn.Packet) {
 }
 
 func (c *Client) receiveDisconnect(p *mqttsn.Packet) {
-	switch {
+	switch connecting := c.awaiting(mqttsn.Connect); {
 	case c.answer(p):
 		c.echoesUntil = c.heard.Add(c.config.RetryInterval)
-	case c.awaiting(mqttsn.Connect) != nil || c.heard.Before(c.echoesUntil):
+	case connecting != nil && connecting.step.Type != 0:
+		connecting.step, connecting.setback = mqttsn.Packet{}, errWillRefused
+	case connecting != nil || c.heard.Before(c.echoesUntil):
 		// If the session is really gone, the next packet gets the same answer.
 	default:
 		c.seen.forgetRecent()

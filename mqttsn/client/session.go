@@ -12,6 +12,7 @@ import (
 
 var (
 	errDisconnected = errors.New("the gateway sent DISCONNECT: it has restarted, or given up on the client")
+	errWillRefused  = errors.New("the gateway answers the will with DISCONNECT")
 	errReplaced     = errors.New("the application reconnected")
 )
 

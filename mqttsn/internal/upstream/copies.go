@@ -22,6 +22,7 @@ const (
 
 const (
 	probePatience = 2 * time.Second
+	probeGrace    = 250 * time.Millisecond
 	maxOwed       = 1 << 16
 )
 
@@ -52,8 +53,12 @@ func (e *endpoint) probe(ctx context.Context) habit {
 			for _, payload := range []string{"count", "end"} {
 				publish := packets.NewControlPacket(packets.Publish).(*packets.PublishPacket)
 				publish.TopicName, publish.Payload = name, []byte(payload)
-				err = publish.Write(conn)
+				_ = publish.Write(conn) // the next write fails too
 			}
+			err = packets.NewControlPacket(packets.Pingreq).Write(conn)
+		}
+		if _, ok := f.control.(*packets.PingrespPacket); ok { // the events are not far behind, unless they are forbidden
+			err = conn.SetReadDeadline(time.Now().Add(probeGrace))
 		}
 		switch text := string(f.Payload); {
 		case text == "count":
@@ -76,6 +81,7 @@ type copyCounter struct {
 	// last round trip and for those of the one before.
 	owed, owedBefore map[uint64]int
 	dropped          int // since the last round trip
+	busyTrips        int
 }
 
 var digestSeed = maphash.MakeSeed()
@@ -115,7 +121,12 @@ func (c *copyCounter) expecting() bool { return len(c.owed)+len(c.owedBefore) > 
 
 // roundTrip gives up on the copies that a whole round trip has not brought. If
 // that is most of them, a broker that could not be probed sends none.
-func (c *copyCounter) roundTrip() {
+func (c *copyCounter) roundTrip(quiet bool) {
+	// A copy may wait at the broker for the two round trips that finish a QoS 2 event.
+	if c.busyTrips++; !quiet && c.busyTrips < 3 {
+		return
+	}
+	c.busyTrips = 0
 	if c.habit == unknownHabit && len(c.owedBefore) > c.dropped {
 		*c = copyCounter{habit: sendsOne}
 	}

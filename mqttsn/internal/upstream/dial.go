@@ -94,7 +94,7 @@ func (e *endpoint) dial(ctx context.Context) (conn net.Conn, err error) {
 	if err != nil {
 		return nil, err
 	}
-	return writebehind.Wrap(conn), nil
+	return writebehind.Wrap(conn, e.Timeout), nil
 }
 
 // connect opens an MQTT session, and reports whether the broker still had it.
@@ -127,8 +127,7 @@ func (e *endpoint) connect(ctx context.Context, clientID string, clean bool) (co
 
 // hangUp ends a session politely.
 func hangUp(conn net.Conn) {
-	_ = conn.SetWriteDeadline(time.Now().Add(time.Second)) // on a failure the write fails too
-	_ = packets.NewControlPacket(packets.Disconnect).Write(conn)
+	_ = packets.NewControlPacket(packets.Disconnect).Write(conn) // it may be broken already
 	conn.Close()
 }
 

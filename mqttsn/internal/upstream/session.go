@@ -127,9 +127,6 @@ func (s *session) tick(interval time.Duration) error {
 		return nil
 	}
 	s.pingSent = now
-	if err := s.conn.SetWriteDeadline(now.Add(keepAlive + s.Timeout)); err != nil {
-		return err
-	}
 	return packets.NewControlPacket(packets.Pingreq).Write(s.conn)
 }
 
@@ -199,6 +196,7 @@ func (s *session) control(packet packets.ControlPacket) error {
 	switch p := packet.(type) {
 	case *packets.PubrelPacket:
 		delete(s.unreleased, p.MessageID)
+		s.quiet = false // our answer lets the broker send an event that it has queued
 		s.acks = appendAck(s.acks, packets.Pubcomp, p.MessageID)
 		return nil
 	case *packets.PingrespPacket:
@@ -209,7 +207,7 @@ func (s *session) control(packet packets.ControlPacket) error {
 			return errors.New("a request about subscriptions went unanswered")
 		}
 		s.pinging = false
-		s.copies.roundTrip()
+		s.copies.roundTrip(s.quiet)
 		s.table.roundTrip(s.pingSent, s.quiet)
 		return nil
 	case *packets.SubackPacket:

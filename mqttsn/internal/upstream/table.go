@@ -218,8 +218,11 @@ func (t *table) retryRefused() {
 func (t *table) unsubscribed(r *request, now time.Time) {
 	for _, f := range r.filters {
 		f.asked, f.held, f.doubtful, f.lapsed = false, false, false, false
-		if f.granted > 0 && f.left.IsZero() {
-			f.left, t.leaving = now, append(t.leaving, f)
+		if f.granted > 0 {
+			if f.left.IsZero() {
+				t.leaving = append(t.leaving, f)
+			}
+			f.left = now
 		}
 		t.review(f)
 	}
@@ -255,14 +258,14 @@ func (t *table) sessionLost() {
 // quiet if no event that the broker might have queued came before its answer.
 func (t *table) roundTrip(sent time.Time, quiet bool) {
 	t.replays.close(sent, quiet)
-	for len(t.leaving) > 0 {
-		f := t.leaving[0]
+	t.leaving = slices.DeleteFunc(t.leaving, func(f *filter) bool {
 		if age := sent.Sub(f.left); age < 0 || !quiet && age < leavingTime {
-			break
+			return false
 		}
-		f.left, t.leaving = time.Time{}, t.leaving[1:]
+		f.left = time.Time{}
 		t.review(f)
-	}
+		return true
+	})
 }
 
 // sending counts the matches for which a broker that sends copies has sent e.
