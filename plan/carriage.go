@@ -11,19 +11,19 @@ type carriage struct {
 	served    []float64
 	saturated []bool
 	cells     []cell
+	rows      []int32
 	// shared is set when some publication crosses the link more than once.
 	shared bool
 	// alone models independent arrivals, and together batched ones.
 	alone, together []queueing.Class
-	work            queueing.Work
-	packetRate      float64
-	periodicLoad    float64
+	// work is all that it carries, and burst the most packets that arrive at once, under the policy's arrivals.
+	work                            queueing.Work
+	packetRate, burst, periodicLoad float64
 }
 
 // cell is the copies of one filter's events in one class.
 type cell struct {
-	class, next int32
-	copies      queueing.Copies
+	copies queueing.Copies
 	// subscriptions counts those that are not shed entirely.
 	subscriptions float64
 	// ahead and aheadSquare are sums, weighted as traffic is, of the work of its
@@ -34,7 +34,7 @@ type cell struct {
 func (l *linkPlanner) carry() *carriage {
 	classes := l.link.Priorities
 	c := &carriage{linkPlanner: l, served: make([]float64, classes), saturated: make([]bool, classes)}
-	c.cells = make([]cell, 1, 1+2*len(l.sources))
+	c.cells, c.rows = make([]cell, 1, 1+min(l.count, classes*len(l.sources))), make([]int32, classes*len(l.sources))
 	loads := make([]queueing.Work, classes)
 	l.eachDemand(func(_ *receiver, d *demand) { loads[l.classes[d.flow]].Load += d.load * d.keep(l.kept) })
 	var upTo queueing.Work
@@ -50,7 +50,7 @@ func (l *linkPlanner) carry() *carriage {
 		}
 		share := c.share(r, d)
 		d.eachTerm(func(t term) {
-			own := c.cellOf(l.sourceOf(t.filter), l.classes[d.flow])
+			own := c.cellOf(t.filter, l.classes[d.flow])
 			if own.copies = own.copies.Plus(queueing.Copy(share), t.sign); share > 0 {
 				own.subscriptions += t.sign
 			}
@@ -71,34 +71,42 @@ func (c *carriage) share(r *receiver, d *demand) float64 {
 	return r.passage.share * d.keep(c.kept) * c.served[c.classes[d.flow]]
 }
 
+// row returns, by class, the indexes of a filter's cells. Cell 0 stands for none.
+func (c *carriage) row(id filterID) []int32 {
+	classes := c.link.Priorities
+	return c.rows[int(c.slots[id]-1)*classes:][:classes]
+}
+
 // cellOf returns a cell, which it makes at first use. The pointer lasts until another cell is made.
-func (c *carriage) cellOf(s *source, class int) *cell {
-	for at := s.cells; at > 0; at = c.cells[at].next {
-		if int(c.cells[at].class) == class {
-			return &c.cells[at]
-		}
+func (c *carriage) cellOf(id filterID, class int) *cell {
+	at := &c.row(id)[class]
+	if *at == 0 {
+		*at, c.cells = int32(len(c.cells)), append(c.cells, cell{})
 	}
-	c.cells = append(c.cells, cell{class: int32(class), next: s.cells})
-	s.cells = int32(len(c.cells) - 1)
-	return &c.cells[s.cells]
+	return &c.cells[*at]
 }
 
 // eachWildcardCell pairs each cell of a wildcard with the same class's cell of each topic that it matches.
 func (c *carriage) eachWildcardCell(visit func(wide, named *cell)) {
 	for _, s := range c.sources {
-		for at := s.cells; at > 0 && c.isWildcard(s.id); at = c.cells[at].next {
-			c.eachTopic(s.id, func(id filterID) {
-				named := c.cellOf(c.sourceOf(id), int(c.cells[at].class))
+		if !c.isWildcard(s.id) {
+			continue
+		}
+		for class, at := range c.row(s.id) {
+			for i := 0; at > 0 && i < len(c.matchesOf(s.id)); i++ {
+				named := c.cellOf(c.matchesOf(s.id)[i], class)
 				visit(&c.cells[at], named)
-			})
+			}
 		}
 	}
 }
 
 // queueUp feeds every topic to the model, once as independent streams and once as batches.
 func (c *carriage) queueUp() {
-	alone, together := queueing.NewLink(c.link.Priorities), queueing.NewLink(c.link.Priorities)
-	copies := make([]queueing.Copies, c.link.Priorities)
+	classes := c.link.Priorities + 1 // the last stays empty, and has all the work above it
+	alone, together := queueing.NewLink(classes), queueing.NewLink(classes)
+	copies := make([]queueing.Copies, classes)
+	batched := c.policy.Arrivals == ArrivalsBatched
 	for _, s := range c.sources {
 		if !c.isActive(s.id) {
 			continue
@@ -106,39 +114,47 @@ func (c *carriage) queueUp() {
 		service := c.wire.service(&c.Topics[s.id])
 		var subscriptions, carried float64
 		clear(copies)
-		for at := s.cells; at > 0; at = c.cells[at].next {
+		for class, at := range c.row(s.id) {
 			if own := &c.cells[at]; own.subscriptions > 0 && own.copies.Mean > 0 {
-				copies[own.class] = own.copies
+				copies[class] = own.copies
 				subscriptions, carried = subscriptions+own.subscriptions, carried+own.copies.Mean
-				alone.Add(int(own.class), s.arriving*own.copies.Mean, service)
+				alone.Add(class, s.arriving*own.copies.Mean, service)
 			}
 		}
-		c.work, c.packetRate = c.work.Plus(s.work, carried), c.packetRate+s.packets*carried
+		c.packetRate += s.packets * carried
+		if batched {
+			c.burst = max(c.burst, carried*float64(service.Packets))
+		}
+		if carried > 0 {
+			c.burst = max(c.burst, float64(service.Packets))
+		}
 		if c.Topics[s.id].Periodic {
 			c.periodicLoad += s.work.Load * carried
 		}
 		c.shared = c.shared || subscriptions > 1
-		for at := s.cells; at > 0; at = c.cells[at].next {
-			own := &c.cells[at]
-			if subscriptions == 1 {
-				together.Add(int(own.class), s.arriving*copies[own.class].Mean, service)
+		var higher queueing.Copies
+		for class, at := range c.row(s.id) {
+			if at == 0 {
+				continue
 			}
-			own.placeInBatch(copies, service, s.delivered)
+			if subscriptions == 1 {
+				together.Add(class, s.arriving*copies[class].Mean, service)
+			}
+			c.cells[at].placeInBatch(higher, copies[class], service, s.delivered)
+			higher = higher.Plus(copies[class], 1)
 		}
 		if subscriptions > 1 {
 			together.AddBatches(s.arriving, service, copies)
 		}
 	}
 	c.alone, c.together = alone.Classes(), together.Classes()
+	if c.work = c.alone[classes-1].Higher; batched {
+		c.work = c.together[classes-1].Higher
+	}
 }
 
 // placeInBatch sets the work ahead of a copy: the higher classes' copies, and a random part of its own class's.
-func (own *cell) placeInBatch(copies []queueing.Copies, service queueing.Service, weight float64) {
-	var higher queueing.Copies
-	for _, n := range copies[:own.class] {
-		higher = higher.Plus(n, 1)
-	}
-	peers := copies[own.class]
+func (own *cell) placeInBatch(higher, peers queueing.Copies, service queueing.Service, weight float64) {
 	count := higher.Mean + peers.Mean/2
 	variance := max(0, higher.Variance) + max(0, peers.Variance)/3 + max(0, peers.Mean*peers.Mean-1)/12
 	one := service.Work(1)

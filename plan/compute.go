@@ -77,7 +77,7 @@ type decision struct {
 	kept    []float64
 	// byDeadline is false where the classes follow value alone.
 	byDeadline bool
-	// sums, when the scheduler has them, sum up what each class keeps.
+	// sums, once worked out, sum up what each class keeps.
 	sums []block
 }
 

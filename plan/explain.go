@@ -142,7 +142,7 @@ func (c *carriage) rateCause(d *demand, out *Outcome) rateCause {
 		return rateQoSRefused
 	case floor > 0 && keep <= floor+forgiven:
 		return rateFloor
-	case keep == 0 && c.floorLoad >= c.budget-forgiven:
+	case keep < forgiven && c.floorLoad >= c.budget-forgiven:
 		return rateCrowdedOut
 	case c.policy.Drop == DropFlat:
 		return rateFlat
@@ -213,7 +213,9 @@ func (c *carriage) warn(p *Plan, summary *LinkPlan) {
 	name := quote(c.link.Name)
 	if first := slices.Index(c.saturated, true); first >= 0 {
 		p.warn("link %s is saturated at load %.2f: from class %d down, events wait in a full buffer and the excess is lost", name, summary.Load, first)
-	} else if lost := overflow(c.work, c.packetRate, c.link.Buffer); lost > 0.002 {
+	} else if c.burst > float64(c.link.Buffer) {
+		p.warn("one publication brings %.0f packets to link %s at once, and its buffer holds %d: the rest are lost, which the plan does not predict", c.burst, name, c.link.Buffer)
+	} else if lost := overflow(c.work, c.packetRate, c.link.Buffer); lost > tolerableOverflow {
 		p.warn("link %s has a short buffer for its load: it loses roughly %.2g%% more of its packets than predicted, the lowest class first", name, 100*lost)
 	}
 	worst := 1.0

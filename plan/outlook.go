@@ -1,8 +1,6 @@
 package plan
 
 import (
-	"math"
-
 	"github.com/priodex/priodex/priority"
 	"github.com/priodex/priodex/queueing"
 )
@@ -120,65 +118,4 @@ func (o outlook) cut(order []*block, classes int) ([]int, float64) {
 		}
 		return o.late(sums[first].work, &class) + 1e-6*o.utility*untidy
 	})
-}
-
-// autoBudgets are the loads that an automatic headroom chooses from.
-var autoBudgets = [...]float64{0.99, 0.98, 0.97, 0.955, 0.94, 0.92, 0.9, 0.87, 0.84, 0.8, 0.75, 0.7, 0.65, 0.6, 0.5, 0.4, 0.3}
-
-// mostBudget is the highest load that the link may be given.
-func (l Link) mostBudget() float64 {
-	if l.Headroom.Auto {
-		return autoBudgets[0]
-	}
-	return 1 - l.Headroom.Share
-}
-
-// tuneHeadroom lowers the budget while that gains on-time utility.
-func (l *linkPlanner) tuneHeadroom() {
-	best, atStake := l.judge(l.decision)
-	worse := 0
-	for _, budget := range autoBudgets[1:] {
-		// Less load can win back only what is late, and must pay for that in events shed.
-		if atStake <= 1e-4*best || worse == 2 || budget < l.floorLoad {
-			return
-		}
-		if budget >= l.offered {
-			continue
-		}
-		candidate := l.decideFor(budget)
-		utility, lost := l.judge(candidate)
-		if worse++; utility > best {
-			l.decision, best, worse = candidate, utility, 0
-		}
-		atStake = utility + lost - best
-	}
-}
-
-// judge estimates a decision's on-time utility, and what it loses to lateness and to a full buffer.
-func (l *linkPlanner) judge(d decision) (utility, lost float64) {
-	classes := d.sums
-	if classes == nil {
-		classes = make([]block, l.link.Priorities)
-		l.fillBlocks(classes, d.classes, d.kept)
-	}
-	o := l.newOutlook(classes)
-	var higher queueing.Work
-	var packets float64
-	for i := range classes {
-		lost += o.late(higher, &classes[i])
-		higher, packets = higher.Plus(classes[i].work, 1), packets+classes[i].packets
-	}
-	lost += o.utility * overflow(o.all, packets, l.link.Buffer)
-	return o.utility - lost, lost
-}
-
-// overflow estimates the share of packets that a stable link loses to a full
-// buffer, from the exponential tail that its backlog has in heavy traffic.
-func overflow(work queueing.Work, packetRate float64, buffer int) float64 {
-	if work.Saturated() || work.Load <= 0 || packetRate <= 0 || work.Second <= 0 {
-		return 0
-	}
-	backlog := queueing.Wait(queueing.Work{}, work, queueing.Work{}).Mean
-	full := work.Load * math.Exp(-work.Load*float64(buffer)*work.Load/packetRate/backlog)
-	return (1 - work.Load) * full / (1 - work.Load*full)
 }

@@ -3,64 +3,83 @@ package plan
 import (
 	"math"
 
-	"github.com/priodex/priodex/priority"
 	"github.com/priodex/priodex/queueing"
 )
 
 // predict writes what the link's decision gives each subscription and class into the plan.
 func (l *linkPlanner) predict(p *Plan) {
-	c := l.carry()
-	batched := l.policy.Arrivals == ArrivalsBatched && c.shared
-	tallies := make([]classTally, l.link.Priorities)
-	numbers := make(optionals, 0, l.count)
-	reasons := make([]string, l.link.Priorities*reasonsOfClass)
-	var short shortfalls
+	f := forecaster{
+		carriage: l.carry(), plan: p, numbers: make(optionals, 0, l.count),
+		tallies: make([]classTally, l.link.Priorities), reasons: make([]string, l.link.Priorities*reasonsOfClass),
+	}
+	f.batched = l.policy.Arrivals == ArrivalsBatched && f.shared
 	for i := range l.receivers {
 		r := &l.receivers[i]
 		for j := range r.demands {
-			d, out := &r.demands[j], &p.Subscriptions[r.first+j]
-			class, keep := l.classes[d.flow], d.keep(l.kept)
-			success := keep * c.served[class] * d.survival
-			delay := c.delay(r, d, batched)
-			*out = Outcome{
-				Subscriber: r.ID, Topic: d.Topic, Link: l.link.Name, Flow: int(l.flows[d.flow].number), Priority: class,
-				DropRate: 1 - keep, SuccessRate: success, DelayMS: numbers.milliseconds(delay),
-				Rate: d.traffic.rate, BitRate: d.load * float64(l.link.Bandwidth),
-			}
-			if d.reliable {
-				out.QoS = d.QoS
-			}
-			delivered := d.utilityAt(success)
-			onTime := delivered
-			if d.Deadline > 0 {
-				share := success
-				if success > 0 {
-					share *= c.punctuality(r, d, batched)
-				}
-				if out.OnTimeRate = numbers.of(share); share < success {
-					onTime = d.utilityAt(share)
-				}
-			}
-			p.Utility, p.DeliveredUtility, p.MaxUtility = p.Utility+onTime, p.DeliveredUtility+delivered, p.MaxUtility+d.worth
-
-			why := c.explain(d, out)
-			if reasons[why.index()] == "" {
-				reasons[why.index()] = why.String()
-			}
-			out.Reason = reasons[why.index()]
-			short.note(d, out)
-			otherwise := math.Inf(1)
-			if c.shared && !batched {
-				otherwise = c.delay(r, d, true)
-			}
-			tallies[class].add(d, out, delay, otherwise)
+			f.forecast(r, &r.demands[j], &p.Subscriptions[r.first+j])
 		}
 	}
 	if l.isManaged() {
-		p.Links = append(p.Links, l.summary(tallies))
-		c.warn(p, &p.Links[len(p.Links)-1])
+		p.Links = append(p.Links, l.summary(f.tallies))
+		f.warn(p, &p.Links[len(p.Links)-1])
 	}
-	short.warn(p, l.link.Name)
+	f.shortfalls.warn(p, l.link.Name)
+}
+
+type forecaster struct {
+	*carriage
+	plan       *Plan
+	batched    bool
+	numbers    optionals
+	tallies    []classTally
+	reasons    []string
+	shortfalls shortfalls
+}
+
+// forecast fills in one subscription's outcome, and adds it to the totals.
+func (f *forecaster) forecast(r *receiver, d *demand, out *Outcome) {
+	class, keep := f.classes[d.flow], d.keep(f.kept)
+	out.Subscriber, out.Topic, out.Link = r.ID, d.Topic, f.link.Name
+	out.Flow, out.Priority = int(f.flows[d.flow].number), class
+	out.DropRate, out.SuccessRate = 1-keep, keep*f.served[class]*d.survival
+	out.Rate, out.BitRate = d.traffic.rate, d.load*float64(f.link.Bandwidth)
+	if d.reliable {
+		out.QoS = d.QoS
+	}
+
+	// The delay of Eq. 10.
+	outside := f.outside(r, d.traffic)
+	rest := outside.Plus(f.behindOwn(r, d, f.batched))
+	delay, ifBatched := f.class(d, f.batched).Wait.Mean+rest.Mean, math.Inf(1)
+	if f.saturated[class] {
+		delay = math.Inf(1)
+	} else if f.shared && !f.batched {
+		ifBatched = f.class(d, true).Wait.Mean + outside.Mean + f.behindOwn(r, d, true).Mean
+	}
+	out.DelayMS = f.numbers.milliseconds(delay)
+
+	delivered := d.utilityAt(out.SuccessRate)
+	onTime := delivered
+	if d.hasDeadline {
+		share := out.SuccessRate
+		if share > 0 {
+			share *= f.punctuality(r, d, rest)
+		}
+		if out.OnTimeRate = f.numbers.of(share); share < out.SuccessRate {
+			onTime = d.utilityAt(share)
+		}
+	}
+	f.plan.Utility += onTime
+	f.plan.DeliveredUtility += delivered
+	f.plan.MaxUtility += d.worth
+
+	why := f.explain(d, out)
+	if f.reasons[why.index()] == "" {
+		f.reasons[why.index()] = why.String()
+	}
+	out.Reason = f.reasons[why.index()]
+	f.shortfalls.note(d, out)
+	f.tallies[class].add(d, out, delay, ifBatched)
 }
 
 func (c *carriage) class(d *demand, batched bool) *queueing.Class {
@@ -70,64 +89,61 @@ func (c *carriage) class(d *demand, batched bool) *queueing.Class {
 	return &c.alone[c.classes[d.flow]]
 }
 
-// delay is the mean time from publication to arrival (Eq. 10), in seconds.
-func (c *carriage) delay(r *receiver, d *demand, batched bool) float64 {
-	if c.saturated[c.classes[d.flow]] {
-		return math.Inf(1)
-	}
-	return c.class(d, batched).Wait.Mean + c.besideWait(r, d, batched).Mean
-}
-
-// besideWait is all of an event's delay but the wait for what it finds in the link's queue.
-func (c *carriage) besideWait(r *receiver, d *demand, batched bool) queueing.Time {
+// behindOwn is what an event waits because of its own publication: for the
+// copies ahead of it, and for higher classes that go between them or its packets.
+func (c *carriage) behindOwn(r *receiver, d *demand, batched bool) queueing.Time {
 	t := d.traffic
-	total := c.outside(r, t)
-	lead := max(0, t.lead/t.delivered)
+	if !batched && t.lead <= 0 {
+		return queueing.Time{}
+	}
+	perEvent := 1 / t.delivered
+	lead := max(0, t.lead*perEvent)
 	ahead := queueing.Time{Mean: lead}
-	if batched && t.rate > 0 {
+	if batched && c.mayHaveTraffic(d.filter) && t.rate > 0 {
 		var sum, square float64
 		d.eachTerm(func(term term) {
-			own := c.cellOf(c.sourceOf(term.filter), c.classes[d.flow])
+			own := c.cellOf(term.filter, c.classes[d.flow])
 			sum, square = sum+term.sign*own.ahead, square+term.sign*own.aheadSquare
 		})
-		mean, service := sum/t.delivered, t.service/t.delivered
+		mean, service := sum*perEvent, t.service*perEvent
 		if others := mean - c.share(r, d)*service/2; others > 1e-9*service && service > 0 {
 			// All copies of a publication are as large as each other, so their times vary together.
-			together := 2 * others / service * t.serviceVariance / t.delivered
-			ahead = ahead.Plus(queueing.Time{Mean: others, Variance: max(0, square/t.delivered-mean*mean+together)})
+			together := 2 * others * t.serviceVariance / t.service
+			ahead = ahead.Plus(queueing.Time{Mean: others, Variance: max(0, square*perEvent-mean*mean+together)})
 		}
 	}
 	if ahead.Mean > 0 {
-		total = total.Plus(c.class(d, batched).Higher.Stretch(ahead))
-		total.Mean -= lead // its own packets are in the time outside already
+		ahead = c.class(d, batched).Higher.Stretch(ahead)
+		ahead.Mean -= lead // sending its own packets is counted with the time outside the queue
 	}
-	return total
+	return ahead
 }
 
 // fewTopics is the most topics of a wildcard whose punctuality is worked out one by one.
 const fewTopics = 8
 
-// punctuality is the share of a subscription's delivered events that meets its deadline.
-func (c *carriage) punctuality(r *receiver, d *demand, batched bool) float64 {
-	class := c.class(d, batched)
-	if c.saturated[c.classes[d.flow]] {
-		if c.fullBufferWait(class) < d.slack {
+// punctuality is the share of a subscription's delivered events that meets its
+// deadline. rest is all of their delay but the wait for the work found at the link.
+func (f *forecaster) punctuality(r *receiver, d *demand, rest queueing.Time) float64 {
+	class := f.class(d, f.batched)
+	switch {
+	case f.saturated[f.classes[d.flow]]:
+		if f.fullBufferWait(class) < d.slack {
 			return 1
 		}
 		return 0
-	}
-	if c.isWildcard(d.filter) && d.traffic.rate > 0 && len(c.matchesOf(d.filter)) <= fewTopics {
+	case f.isWildcard(d.filter) && d.traffic.rate > 0 && len(f.matchesOf(d.filter)) <= fewTopics:
 		var share float64
 		d.eachTerm(func(t term) {
-			c.eachTopic(t.filter, func(id filterID) {
+			f.eachTopic(t.filter, func(id filterID) {
 				part := *d
-				part.filter, part.corrections, part.traffic = id, nil, &c.sourceOf(id).traffic
-				share += t.sign * part.traffic.delivered * c.punctuality(r, &part, batched)
+				part.filter, part.corrections, part.traffic = id, nil, &f.sourceOf(id).traffic
+				rest := f.outside(r, part.traffic).Plus(f.behindOwn(r, &part, f.batched))
+				share += t.sign * part.traffic.delivered * f.punctuality(r, &part, rest)
 			})
 		})
 		return min(max(share/d.traffic.delivered, 0), 1)
 	}
-	rest := c.besideWait(r, d, batched)
 	fixed := min(max(0, d.traffic.fixed/d.traffic.delivered), rest.Mean)
 	rest.Mean -= fixed
 	return min(1, class.Within(d.Deadline.Seconds()-fixed, rest))
@@ -139,84 +155,4 @@ func (c *carriage) fullBufferWait(class *queueing.Class) float64 {
 		return math.Inf(1)
 	}
 	return float64(c.link.Buffer) / c.packetRate / (1 - class.Higher.Load)
-}
-
-// optionals hands out pointers to numbers, many from one allocation.
-type optionals []float64
-
-// of returns nil for a number that is not finite.
-func (o *optionals) of(number float64) *float64 {
-	if math.IsInf(number, 0) || math.IsNaN(number) {
-		return nil
-	}
-	if len(*o) == cap(*o) {
-		*o = make(optionals, 0, max(8, cap(*o)/2))
-	}
-	*o = append(*o, number)
-	return &(*o)[len(*o)-1]
-}
-
-func (o *optionals) milliseconds(seconds float64) *float64 {
-	const instant = 1e-18
-	if seconds < instant {
-		seconds = 0
-	}
-	return o.of(1000 * seconds)
-}
-
-// mean is a weighted mean that falls back on the plain one when nothing has weight.
-type mean struct{ sum, weight, plain, count float64 }
-
-func (m *mean) add(value, weight float64) {
-	if weight > 0 {
-		m.sum, m.weight = m.sum+value*weight, m.weight+weight
-	}
-	m.plain, m.count = m.plain+value, m.count+1
-}
-
-// value is NaN for a mean of nothing.
-func (m *mean) value() float64 {
-	if m.weight > 0 {
-		return m.sum / m.weight
-	}
-	return m.plain / m.count
-}
-
-type classTally struct {
-	ClassPlan
-	success, onTime, delay, batchedDelay mean
-}
-
-func (t *classTally) add(d *demand, out *Outcome, delay, batchedDelay float64) {
-	t.Subscriptions++
-	t.OfferedLoad += d.load
-	t.Load += d.load * (1 - out.DropRate)
-	t.success.add(out.SuccessRate, out.Rate)
-	t.delay.add(delay, out.Rate*out.SuccessRate)
-	t.batchedDelay.add(batchedDelay, out.Rate*out.SuccessRate)
-	if out.OnTimeRate != nil {
-		t.onTime.add(*out.OnTimeRate, out.Rate)
-	}
-}
-
-func (l *linkPlanner) summary(tallies []classTally) LinkPlan {
-	summary := LinkPlan{
-		Name: l.link.Name, Bandwidth: float64(l.link.Bandwidth), OfferedLoad: l.offered,
-		Headroom: l.link.Headroom.Share, FloorLoad: l.floorLoad, Classes: []ClassPlan{},
-	}
-	if l.link.Headroom.Auto {
-		summary.Headroom = math.Round(1000*(1-l.budget)) / 1000
-	}
-	summary.WithinVariance, summary.BetweenVariance = priority.Variances(l.values, l.classes)
-	var numbers optionals
-	for class, t := range tallies {
-		if t.Subscriptions == 0 {
-			continue
-		}
-		t.Priority, t.SuccessRate, t.OnTimeRate = class, t.success.value(), numbers.of(t.onTime.value())
-		t.DelayMS, t.BatchedDelayMS = numbers.milliseconds(t.delay.value()), numbers.milliseconds(t.batchedDelay.value())
-		summary.Load += t.Load
-		summary.Classes = append(summary.Classes, t.ClassPlan)
-	}
-	return summary
 }

@@ -54,8 +54,6 @@ var assumedTopic = Topic{Rate: 0.01, Size: 100}
 type source struct {
 	traffic
 	id filterID
-	// cells starts the list of the classes that carry it.
-	cells int32
 }
 
 // sourceOf returns a filter's entry in the link's table, which it makes at first use.
@@ -169,8 +167,9 @@ func (l *linkPlanner) outside(r *receiver, t *traffic) queueing.Time {
 	if r.passage.saturated || t.saturated > 1e-9*t.delivered {
 		return queueing.Time{Mean: math.Inf(1)}
 	}
-	mean, lookup := max(0, t.outside/t.delivered), l.lookupTime*max(0, t.parts/t.delivered)
-	variance := t.outsideSquare/t.delivered - mean*mean
+	perEvent := 1 / t.delivered
+	mean, lookup := max(0, t.outside*perEvent), l.lookupTime*max(0, t.parts*perEvent)
+	variance := t.outsideSquare*perEvent - mean*mean
 	if variance < 1e-12*mean*mean {
 		variance = 0
 	}

@@ -14,10 +14,12 @@ import (
 func (c *Class) Within(limit float64, further Time) float64 {
 	total := c.Wait.Plus(further)
 	switch {
-	case limit < 0 || math.IsInf(total.Mean, 1):
+	case !(limit >= 0) || math.IsInf(total.Mean, 1):
 		return 0
 	case limit >= total.farTail():
 		return 1
+	case c.Wait.Mean < 1e-200:
+		c.distribution = &distribution{} // nothing waits
 	case c.distribution == nil:
 		c.distribution = newDistribution(c)
 	}

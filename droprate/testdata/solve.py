@@ -1,0 +1,52 @@
+"""Solves drop-rate problems with CVXOPT's general convex solver.
+
+Reads a JSON list of {"budget", "flows": [[load, floor, weight, loss, alpha]]}
+and writes a list of {"kept", "seconds"}. The utility of a kept share x is
+weight * ((1 + (1 - loss) * x) ** (1 - alpha) - 1) / (1 - alpha), or the
+logarithm that it tends to at alpha = 1.
+"""
+
+import json
+import math
+import sys
+import time
+
+from cvxopt import matrix, solvers, sparse, spdiag
+
+
+def solve(budget, flows):
+    n = len(flows)
+
+    def objective(x=None, z=None):
+        if x is None:
+            return 0, matrix(0.5, (n, 1))
+        if min(x) <= -1:
+            return None
+        value, gradient, curvature = 0, [], []
+        for kept, (_, _, weight, loss, alpha) in zip(x, flows):
+            gain = 1 - loss
+            y = 1 + gain * kept
+            if alpha == 1:
+                value -= weight * math.log(y)
+            else:
+                value -= weight * (y ** (1 - alpha) - 1) / (1 - alpha)
+            gradient.append(-weight * gain * y ** -alpha)
+            curvature.append(weight * gain ** 2 * alpha * y ** (-alpha - 1))
+        if z is None:
+            return value, matrix(gradient).T
+        return value, matrix(gradient).T, spdiag(z[0] * matrix(curvature))
+
+    identity = spdiag([1.0] * n)
+    rows = sparse([identity, -identity, matrix([f[0] for f in flows]).T])
+    limits = matrix([1.0] * n + [-f[1] for f in flows] + [budget])
+    start = time.perf_counter()
+    result = solvers.cp(objective, rows, limits)
+    seconds = time.perf_counter() - start
+    if result["status"] != "optimal":
+        sys.exit("the solver did not converge")
+    return {"kept": list(result["x"]), "seconds": seconds}
+
+
+solvers.options["show_progress"] = False
+problems = json.load(sys.stdin, parse_int=float)
+json.dump([solve(p["budget"], p["flows"]) for p in problems], sys.stdout)
