@@ -27,6 +27,9 @@ func Compute(state State, options Options) (*Plan, error) {
 	p := &Plan{Links: make([]LinkPlan, 0, len(state.Links)), Subscriptions: make([]Outcome, len(n.demands))}
 	n.upstream.report(p)
 	for index := range n.receivers {
+		if index == len(n.Links) && len(n.receivers[index]) == 0 {
+			break
+		}
 		l := n.planner(index, options)
 		l.measure(p)
 		l.rankDeadlines()

@@ -122,7 +122,7 @@ func TestQoSIsNeverShedAndYieldsWhereItDoesNotFit(t *testing.T) {
 	assert.InDeltaSlice(t, []float64{1, 0.5, 0.5}, successes(p), 1e-9)
 	assert.Equal(t, []int{1, 0}, []int{p.Subscriptions[0].QoS, p.Subscriptions[1].QoS})
 	assert.InDelta(t, 0.5, p.Links[0].FloorLoad, 1e-9)
-	assert.Contains(t, p.Subscriptions[1].Reason, "gets QoS 0")
+	assert.Contains(t, p.Subscriptions[1].Reason, "granted QoS 0")
 }
 
 func TestFloorsComeFirstAndGiveWayInOrderOfValue(t *testing.T) {
@@ -139,7 +139,7 @@ func TestFloorsComeFirstAndGiveWayInOrderOfValue(t *testing.T) {
 	p := compute(t, state)
 	assert.InDeltaSlice(t, []float64{0.3, 0.5, 0}, successes(p), 1e-9)
 	assert.Equal(t, []string{`on link "radio", floors (min_success) gave way: "load/50" of "ann" gets 0.3, not 0.6`}, p.Warnings)
-	assert.Contains(t, p.Subscriptions[0].Reason, "falls short of its min_success")
+	assert.Contains(t, p.Subscriptions[0].Reason, "short of its min_success of 0.6")
 	assert.Contains(t, p.Subscriptions[2].Reason, "floors and QoS hold the whole budget")
 }
 
@@ -171,6 +171,7 @@ func TestDeadlinePolicy(t *testing.T) {
 	p := compute(t, narrow(patient, hopeless, urgent))
 	assert.Equal(t, []int{1, 2, 0}, []int{p.Subscriptions[0].Priority, p.Subscriptions[1].Priority, p.Subscriptions[2].Priority})
 	assert.Greater(t, *p.Subscriptions[2].OnTimeRate, 0.99)
+	assert.Equal(t, "Class 0 for its deadline of 4ms and its value per bit; not shed, as the link has room.", p.Subscriptions[2].Reason)
 	assert.Zero(t, *p.Subscriptions[1].OnTimeRate)
 	assert.Contains(t, p.Subscriptions[1].Reason, "even an empty link would miss its deadline")
 

@@ -10,7 +10,7 @@ import (
 func (l *linkPlanner) predict(p *Plan) {
 	f := forecaster{
 		carriage: l.carry(), plan: p, numbers: make(optionals, 0, l.count),
-		tallies: make([]classTally, l.link.Priorities), reasons: make([]string, l.link.Priorities*reasonsOfClass),
+		tallies: make([]classTally, l.link.Priorities), phrasebook: newPhrasebook(l.link.Priorities),
 	}
 	f.batched = l.policy.Arrivals == ArrivalsBatched && f.shared
 	for i := range l.receivers {
@@ -32,7 +32,7 @@ type forecaster struct {
 	batched    bool
 	numbers    optionals
 	tallies    []classTally
-	reasons    []string
+	phrasebook phrasebook
 	shortfalls shortfalls
 }
 
@@ -73,11 +73,7 @@ func (f *forecaster) forecast(r *receiver, d *demand, out *Outcome) {
 	f.plan.DeliveredUtility += delivered
 	f.plan.MaxUtility += d.worth
 
-	why := f.explain(d, out)
-	if f.reasons[why.index()] == "" {
-		f.reasons[why.index()] = why.String()
-	}
-	out.Reason = f.reasons[why.index()]
+	out.Reason = f.explain(d, out)
 	f.shortfalls.note(d, out)
 	f.tallies[class].add(d, out, delay, ifBatched)
 }

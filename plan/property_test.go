@@ -241,6 +241,11 @@ func TestAdmittedFloorsAreHonoured(t *testing.T) {
 		state, options := d.state(), plan.Options{Levels: pick(d, 0, 63)}
 		candidates := state.Subscribers
 		state.Subscribers, state.Policy.Drop, state.Links[0].Headroom.Auto = nil, pick(d, shedders...), d.IntN(2) == 0
+		for _, candidate := range candidates {
+			for i := range candidate.Subscriptions {
+				candidate.Subscriptions[i].QoS = 0 // a granted QoS could meet a floor that was refused
+			}
+		}
 		gaveWay := func(subscribers ...plan.Subscriber) bool {
 			trial := state
 			trial.Subscribers = subscribers
