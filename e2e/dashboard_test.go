@@ -4,10 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"io"
-	"net/http"
 	"os"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"sync"
@@ -22,6 +19,7 @@ import (
 
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/internal/testenv/mqtttest"
+	"github.com/priodex/priodex/internal/wire"
 	"github.com/priodex/priodex/mqttsn/client"
 	"github.com/priodex/priodex/plan"
 )
@@ -44,9 +42,9 @@ func TestDashboard(t *testing.T) {
 	browser := startChromium(t)
 	for _, test := range []struct {
 		name, config string
-		run          func(*testing.T, *dashboardServer, *browserTab)
+		run          func(*testing.T, *deployment, *browserTab)
 	}{
-		{"empty system, then live traffic", "policy: {}", dashboardFollowsTraffic},
+		{"empty system, then live traffic", "", dashboardFollowsTraffic},
 		{"what-if", dashboardSite, dashboardPreviewsThenApplies},
 		{"lost connection", dashboardSite, dashboardReconnects},
 		{"silent connection", dashboardSite, dashboardNoticesSilence},
@@ -56,21 +54,19 @@ func TestDashboard(t *testing.T) {
 		{"missing switch", dashboardSwitchSite, dashboardShowsMissingSwitch},
 	} {
 		t.Run(test.name, func(t *testing.T) {
-			server := &dashboardServer{t: t, folder: t.TempDir(), http: "127.0.0.1:0"}
-			server.configure(test.config)
-			server.start()
-			test.run(t, server, openTab(t, browser, server.url()))
+			server := newDeployment(t, test.config).start()
+			test.run(t, server, openTab(t, browser, server.url))
 		})
 	}
 }
 
-func dashboardFollowsTraffic(t *testing.T, server *dashboardServer, tab *browserTab) {
-	tab.do(chromedp.Navigate(server.url()))
+func dashboardFollowsTraffic(t *testing.T, server *deployment, tab *browserTab) {
+	tab.do(chromedp.Navigate(server.url))
 	tab.await("#matches", "No subscriptions yet")
 	assert.Equal(t, "Utility – Subscribers 0 Subscriptions 0 Topics 0", tab.text("#summary"))
 	assert.Regexp(t, "^default 1 Gbit/s Idle .* no classes yet", tab.text("#links"))
 
-	server.call(http.MethodPatch, "/v1/links/default", `{"bandwidth": "100kbit"}`)
+	server.must("PATCH /v1/links/default", `{"bandwidth": "100kbit"}`)
 	plain, err := client.Dial(t.Context(), client.Config{Gateway: server.mqttsn, ClientID: "tablet"})
 	require.NoError(t, err)
 	defer plain.Close()
@@ -99,13 +95,13 @@ func dashboardFollowsTraffic(t *testing.T, server *dashboardServer, tab *browser
 	var history struct {
 		Links map[string][]struct{ Time time.Time }
 	}
-	require.NoError(t, json.Unmarshal(server.call(http.MethodGet, "/v1/history", ""), &history))
+	require.NoError(t, json.Unmarshal([]byte(server.must("GET /v1/history", "")), &history))
 	assert.Equal(t, history.Links["default"][0].Time.Local().Format(time.TimeOnly), tab.text(".link time"))
 }
 
-func dashboardPreviewsThenApplies(t *testing.T, server *dashboardServer, tab *browserTab) {
+func dashboardPreviewsThenApplies(t *testing.T, server *deployment, tab *browserTab) {
 	tab.expectRefusals("status of 422")
-	tab.do(chromedp.Navigate(server.url()))
+	tab.do(chromedp.Navigate(server.url))
 	before := server.plan()
 
 	tab.fill("[name=bandwidth]", "10 MB/s"+kb.Enter)
@@ -131,22 +127,22 @@ func dashboardPreviewsThenApplies(t *testing.T, server *dashboardServer, tab *br
 	tab.await("#warnings", `Link "radio" is saturated`)
 }
 
-func dashboardReconnects(t *testing.T, server *dashboardServer, tab *browserTab) {
+func dashboardReconnects(t *testing.T, server *deployment, tab *browserTab) {
 	tab.expectRefusals("net::ERR_|status of 503")
-	tab.do(chromedp.Navigate(server.url()))
+	tab.do(chromedp.Navigate(server.url))
 	tab.await("#range", "1–2 of 2")
 	tab.fill("[name=headroom]", "20%"+kb.Enter)
 	tab.await("#comparison", "Headroom 10.0% 20.0%")
 
-	require.NoError(t, server.process.Kill())
-	<-server.process.Exited
+	server.kill()
 	tab.await("#connection", "Reconnecting")
 	assert.Regexp(t, `does not answer\. The figures below are from \d\d:\d\d:\d\d`, tab.text("#outage"))
 	assert.Contains(t, tab.text("#matches"), "alarm chief")
 	tab.click("#apply")
 	tab.await("#what-if-problem", "^Not known to be applied: headroom 20% on radio")
 
-	server.configure(strings.NewReplacer("radio", "satellite", "chief", "deputy").Replace(dashboardSite))
+	rewriteSite(server, strings.NewReplacer("radio", "satellite", "chief", "deputy").Replace(dashboardSite))
+	server.flags = []string{"--http", strings.TrimPrefix(server.url, "http://")}
 	server.start()
 	tab.await("#matches", "alarm deputy")
 	assert.Equal(t, "Live", tab.text("#connection, #outage"))
@@ -160,11 +156,11 @@ func dashboardReconnects(t *testing.T, server *dashboardServer, tab *browserTab)
 	tab.await("#connection", "Live")
 }
 
-func dashboardNoticesSilence(t *testing.T, server *dashboardServer, first *browserTab) {
+func dashboardNoticesSilence(t *testing.T, server *deployment, first *browserTab) {
 	if !testenv.Long() {
 		t.Skip("waits for the page's timeout; `make test-long` runs it")
 	}
-	relay := mqtttest.NewRelay(t, server.http)
+	relay := mqtttest.NewRelay(t, strings.TrimPrefix(server.url, "http://"))
 	tab := openTab(t, first.ctx, "http://"+relay.Address)
 	tab.do(chromedp.Navigate("http://" + relay.Address))
 	tab.await("#range", "1–2 of 2")
@@ -174,15 +170,15 @@ func dashboardNoticesSilence(t *testing.T, server *dashboardServer, first *brows
 	tab.await("#connection", "Live")
 }
 
-func dashboardPagesAndSearches(t *testing.T, server *dashboardServer, tab *browserTab) {
+func dashboardPagesAndSearches(t *testing.T, server *deployment, tab *browserTab) {
 	for crew := range 10 {
 		subscriptions := make([]plan.Subscription, 1000)
 		for i := range subscriptions {
 			subscriptions[i].Topic = fmt.Sprintf("sensor/%03d", i)
 		}
-		server.post(fmt.Sprint("crew-", crew), subscriptions)
+		postSubscriptions(server, fmt.Sprint("crew-", crew), subscriptions)
 	}
-	tab.do(chromedp.Navigate(server.url()))
+	tab.do(chromedp.Navigate(server.url))
 	tab.await("#range", "^1–25 of 10,002$")
 	assert.Equal(t, "25", tab.value("document.querySelectorAll('#matches tbody tr').length"))
 
@@ -199,7 +195,7 @@ func dashboardPagesAndSearches(t *testing.T, server *dashboardServer, tab *brows
 	tab.await("#matches tbody", "^sensor/050 crew-3")
 
 	// When the page in view ceases to exist, the last one takes its place.
-	server.post("crew-3", []plan.Subscription{{Topic: "alarm"}})
+	postSubscriptions(server, "crew-3", []plan.Subscription{{Topic: "alarm"}})
 	tab.await("#range", "^1–1 of 1$")
 	tab.do(chromedp.Reload())
 	tab.await("#range", "^1–1 of 1$")
@@ -215,10 +211,10 @@ policy: {measure: false, drop: none}
 topics: [{name: "<img src=x onerror=alert(1)>", rate: 100, size: 100}]
 `
 
-func dashboardKeepsTextAsText(t *testing.T, server *dashboardServer, tab *browserTab) {
+func dashboardKeepsTextAsText(t *testing.T, server *deployment, tab *browserTab) {
 	const markup = "<img src=x onerror=alert(1)>"
-	server.post("<b>bold</b>", []plan.Subscription{{Topic: markup, Deadline: plan.Duration(time.Minute)}, {Topic: strings.Repeat("W", 200)}})
-	tab.do(chromedp.EmulateViewport(320, 640, chromedp.EmulateTouch), chromedp.Navigate(server.url()))
+	postSubscriptions(server, "<b>bold</b>", []plan.Subscription{{Topic: markup, Deadline: plan.Duration(time.Minute)}, {Topic: strings.Repeat("W", 200)}})
+	tab.do(chromedp.EmulateViewport(320, 640, chromedp.EmulateTouch), chromedp.Navigate(server.url))
 	tab.await("#matches", regexp.QuoteMeta(markup+" <b>bold</b> on <i>up/down</i>"))
 	assert.Equal(t, "<i>up/down</i> second", tab.text(".link h2"))
 	assert.Contains(t, tab.text("#warnings"), "<i>up/down</i>")
@@ -248,9 +244,9 @@ access:
     - {name: app, role: subscriber, token: a-subscriber-token}
 `
 
-func dashboardAsksForToken(t *testing.T, server *dashboardServer, tab *browserTab) {
+func dashboardAsksForToken(t *testing.T, server *deployment, tab *browserTab) {
 	tab.expectRefusals("status of 40[13]")
-	tab.do(chromedp.Navigate(server.url()))
+	tab.do(chromedp.Navigate(server.url))
 	tab.await("#sign-in", "Operator token")
 	assert.Empty(t, tab.text("main, #token-problem"))
 	tab.fill("#token", "a-mistyped-token"+kb.Enter)
@@ -262,10 +258,10 @@ func dashboardAsksForToken(t *testing.T, server *dashboardServer, tab *browserTa
 
 	tab.do(chromedp.Reload())
 	tab.await("#matches", "alarm chief")
-	assert.Equal(t, server.url()+"/", tab.value("location.href"), "the token stays out of the address")
+	assert.Equal(t, server.url+"/", tab.value("location.href"), "the token stays out of the address")
 
-	server.configure(dashboardSite + strings.Replace(dashboardTokens, "an-operator", "the-next-operator", 1))
-	require.NoError(t, server.process.Signal(syscall.SIGHUP))
+	rewriteSite(server, dashboardSite + strings.Replace(dashboardTokens, "an-operator", "the-next-operator", 1))
+	require.NoError(t, server.Signal(syscall.SIGHUP))
 	tab.await("#token-problem", "not one of access.tokens")
 	assert.Empty(t, tab.text("main"))
 	tab.fill("#token", "the-next-operator-token"+kb.Enter)
@@ -281,8 +277,8 @@ links: [{name: radio, bandwidth: 1Mbit, switch: {dpid: "2a", port: 2}}]
 enforcement: {mode: openflow, listen: "127.0.0.1:0"}
 `
 
-func dashboardShowsMissingSwitch(_ *testing.T, server *dashboardServer, tab *browserTab) {
-	tab.do(chromedp.Navigate(server.url()))
+func dashboardShowsMissingSwitch(_ *testing.T, server *deployment, tab *browserTab) {
+	tab.do(chromedp.Navigate(server.url))
 	tab.await("#health", "Switch 0*2a Disconnected")
 	tab.await("#warnings", "Switch 0*2a is disconnected")
 	tab.fill("[name=bandwidth]", "2Mbit"+kb.Enter)
@@ -291,50 +287,13 @@ func dashboardShowsMissingSwitch(_ *testing.T, server *dashboardServer, tab *bro
 	tab.await("#what-if-outcome", "has not confirmed it yet")
 }
 
-// A dashboardServer is a `coordinator serve` that keeps its address and state when it is started again.
-type dashboardServer struct {
-	t            *testing.T
-	folder       string
-	http, mqttsn string
-	process      *testenv.Process
+func rewriteSite(server *deployment, config string) {
+	require.NoError(server.t, os.WriteFile(server.config, []byte(config), 0o600))
 }
 
-func (s *dashboardServer) url() string { return "http://" + s.http }
-
-func (s *dashboardServer) configure(config string) {
-	require.NoError(s.t, os.WriteFile(filepath.Join(s.folder, "site.yaml"), []byte(config), 0o600))
-}
-
-func (s *dashboardServer) start() {
-	s.process = testenv.Start(s.t, testenv.Binary(s.t, "coordinator"), "serve", "--config", filepath.Join(s.folder, "site.yaml"),
-		"--data", filepath.Join(s.folder, "data"), "--http", s.http, "--mqtt", "127.0.0.1:0", "--mqttsn", "127.0.0.1:0")
-	s.process.Stderr.Await(s.t, "msg=serving")
-	addresses := regexp.MustCompile(`msg=serving http=(\S+) .*mqttsn=(\S+)`).FindStringSubmatch(s.process.Stderr.String())
-	s.http, s.mqttsn = addresses[1], addresses[2]
-}
-
-func (s *dashboardServer) call(method, path, body string) []byte {
-	s.t.Helper()
-	request, err := http.NewRequestWithContext(s.t.Context(), method, s.url()+path, strings.NewReader(body))
-	require.NoError(s.t, err)
-	response, err := http.DefaultClient.Do(request)
-	require.NoError(s.t, err)
-	defer response.Body.Close()
-	answer, err := io.ReadAll(response.Body)
-	require.NoError(s.t, err)
-	require.Equal(s.t, http.StatusOK, response.StatusCode, "%s", answer)
-	return answer
-}
-
-func (s *dashboardServer) post(subscriber string, subscriptions []plan.Subscription) {
-	s.t.Helper()
-	intent, err := json.Marshal(map[string]any{"subscriber": subscriber, "subscriptions": subscriptions})
-	require.NoError(s.t, err)
-	s.call(http.MethodPost, "/v1/intents", string(intent))
-}
-
-func (s *dashboardServer) plan() (p plan.Plan) {
-	s.t.Helper()
-	require.NoError(s.t, json.Unmarshal(s.call(http.MethodGet, "/v1/plan", ""), &p))
-	return p
+func postSubscriptions(server *deployment, subscriber string, subscriptions []plan.Subscription) {
+	server.t.Helper()
+	intent, err := json.Marshal(wire.Intent{Subscriber: subscriber, Subscriptions: subscriptions})
+	require.NoError(server.t, err)
+	server.must("POST /v1/intents", string(intent))
 }
