@@ -75,6 +75,9 @@ class Network:
         run(self._programs.coordinator, "queues", "set", _NARROW, "--bandwidth", str(round(bandwidth)),
             "--priorities", str(priorities), "--buffer", str(buffer), host=self._radio)
 
+    def widen(self) -> None:
+        run(self._programs.coordinator, "queues", "remove", _NARROW, host=self._radio)
+
     def add_noise(self) -> None:
         """Starts losing datagrams at the far end of the link, after they have used its time."""
         for host in self.subscribers if self._loss else ():

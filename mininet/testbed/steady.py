@@ -8,7 +8,7 @@ from statistics import fmean, stdev
 
 from . import Json, scenario as scenarios
 from .programs import Programs, Progress
-from .system import Event, running
+from .system import Event, System, running
 
 SOURCES = ("model", "simulator", "network")
 _SIMULATED_EVENTS = 3_000_000
@@ -21,16 +21,11 @@ def measure(programs: Programs, scenario: Json, variant: scenarios.Variant, seco
     simulated = programs.offline("simulate", scenarios.save(scenario, "scenario"), "--shedding", "ticket",
                                  "--events", str(_SIMULATED_EVENTS), "--seed", str(seed))
     with running(programs, scenario, variant.mode, False, progress) as system:
-        base = 0.0
-        if variant.mode == "openflow":
-            # The same traffic with the link still wide shows the delay of the path itself.
-            system.publish(min(5, seconds / 5), seed)
-            delays = sorted(event.delay for event in system.events(since=0))
-            base = 1000 * delays[len(delays) // 2] if delays else 0.0
         system.narrow()
         plan, began = system.plan(), time.time()
         published = system.publish(seconds, seed)
-        events = system.events(since=began)
+        events, overruns = system.events(since=began), system.overruns
+        base = _base_delay(system, min(4, seconds / 5), seed) if variant.mode == "openflow" else 0.0
 
     link = plan["links"][0]
     rows = _subscriptions(scenario, plan, simulated, published, events, base)
@@ -44,8 +39,16 @@ def measure(programs: Programs, scenario: Json, variant: scenarios.Variant, seco
         "offered_load": round(link["offered_load"], 4), "seconds": seconds, "seed": seed, "base_delay_ms": base,
         "worst_share_error": max((abs(row["network_share"] - row["model_share"]) for row in rows if row["published"]),
                                  default=None),
-        "switch_overruns": system.overruns, "classes": classes, "subscriptions": rows,
+        "switch_overruns": overruns, "classes": classes, "subscriptions": rows,
     }
+
+
+def _base_delay(system: System, seconds: float, seed: int) -> float:
+    """Measures the path's own delay, with the same traffic and no queues, while the switch's caches are warm."""
+    system.widen()
+    began = time.time()
+    system.publish(seconds, seed)
+    return _mean((1000 * event.delay, 1) for event in system.events(since=began)) or 0.0
 
 
 def _subscriptions(scenario: Json, plan: Json, simulated: Json, published: dict[str, int], events: list[Event],

@@ -77,6 +77,9 @@ class System:
         link = self._scenario["links"][0]
         self._network.narrow(link["bandwidth"] * share, link["priorities"], link["buffer"])
 
+    def widen(self) -> None:
+        self._network.widen()
+
     def publish(self, seconds: float, seed: int, meanwhile: Callable[[], None] = lambda: None) -> dict[str, int]:
         """Publishes the scenario's traffic, waits for the last of it, and returns each topic's count of events."""
         publisher = self._start(self._network.server, "publisher", self._programs.publisher, "--scenario", self._file,
