@@ -33,7 +33,7 @@ const (
 
 type command struct {
 	Config     string            `placeholder:"FILE" help:"Configuration file, for listen.mqttsn and the broker and gateway sections. Flags override it. SIGHUP reloads the admitted subnets."`
-	MQTTSN     string            `name:"mqttsn" placeholder:"HOST:PORT" help:"UDP address to listen on (default 127.0.0.1:1884)."`
+	MQTTSN     string            `name:"mqttsn" aliases:"listen" placeholder:"HOST:PORT" help:"UDP address to listen on (default 127.0.0.1:1884)."`
 	Admit      []netip.Prefix    `placeholder:"SUBNET" help:"Subnets that may connect. Required beyond loopback."`
 	Predefined map[uint16]string `placeholder:"ID=TOPIC" mapsep:"none" help:"A topic id that clients know beforehand. Repeatable."`
 	HTTP       string            `name:"http" placeholder:"HOST:PORT" help:"Serve /metrics, /healthz and /readyz here."`
