@@ -37,13 +37,15 @@ type load struct {
 }
 
 // outcome is a trial's deliveries a second, and the share of those due that did not come in time.
-type outcome struct{ rate, loss float64 }
+// topShare is the share that did for the first topClass subscribers.
+type outcome struct{ rate, loss, topShare float64 }
 
 // trial emits events for a time, as many as due says should have gone by then.
 func (l *load) trial(ctx context.Context, length time.Duration, due func(elapsed time.Duration) int) (outcome, error) {
 	r := l.receiver
 	l.trials++
 	r.received.Store(0)
+	r.receivedByTop.Store(0)
 	var sent int
 	var end atomic.Pointer[time.Time]
 	var group errgroup.Group
@@ -63,7 +65,7 @@ func (l *load) trial(ctx context.Context, length time.Duration, due func(elapsed
 		}
 		return ctx.Err()
 	})
-	var inTime int64
+	var inTime, topInTime int64
 	group.Go(func() error {
 		// The sweeps go on until all is quiet, so that the next trial starts afresh.
 		for heard, counting := start, true; counting || time.Since(heard) < quietTime && ctx.Err() == nil; time.Sleep(sweepInterval) {
@@ -77,7 +79,7 @@ func (l *load) trial(ctx context.Context, length time.Duration, due func(elapsed
 				heard = time.Now()
 			}
 			if counting && last {
-				counting, inTime = false, r.received.Load()
+				counting, inTime, topInTime = false, r.received.Load(), r.receivedByTop.Load()
 			}
 		}
 		return nil
@@ -85,7 +87,11 @@ func (l *load) trial(ctx context.Context, length time.Duration, due func(elapsed
 	if err := group.Wait(); err != nil {
 		return outcome{}, err
 	}
-	return outcome{rate: float64(inTime) / end.Load().Sub(start).Seconds(), loss: 1 - float64(inTime)/float64(max(1, sent*len(r.sockets)))}, nil
+	return outcome{
+		rate:     float64(inTime) / end.Load().Sub(start).Seconds(),
+		loss:     1 - float64(inTime)/float64(max(1, sent*len(r.sockets))),
+		topShare: float64(topInTime) / float64(max(1, sent*topClass)),
+	}, nil
 }
 
 func (l *load) steady(deliveries float64) func(time.Duration) int {

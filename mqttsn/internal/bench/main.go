@@ -21,8 +21,10 @@ import (
 )
 
 type commands struct {
-	Measure measure      `cmd:"" default:"withargs" help:"Measure the gateways."`
-	Gateway serveGateway `cmd:"" hidden:""`
+	Measure  measure      `cmd:"" default:"withargs" help:"Measure the gateways."`
+	Crowd    crowd        `cmd:"" help:"Measure this gateway's memory with many clients."`
+	Overload overload     `cmd:"" help:"Offer this gateway more than it can send, with a tenth of the subscribers in the top class."`
+	Gateway  serveGateway `cmd:"" hidden:""`
 }
 
 type measure struct {
@@ -40,6 +42,11 @@ func (m *measure) Run(ctx context.Context) error {
 	if m.Trial < 10*time.Millisecond || slices.Min(m.Subscribers) < 1 || slices.Max(m.Subscribers) > maxSubscribers {
 		return fmt.Errorf("--trial must be at least 10ms, and --subscribers from 1 to %d", maxSubscribers)
 	}
+	return withBroker(ctx, func(dir string) error { return m.measureAll(ctx, dir) })
+}
+
+// withBroker runs body in new namespaces, with Mosquitto and a temporary folder.
+func withBroker(ctx context.Context, body func(dir string) error) error {
 	if inside, err := isolate(ctx); !inside || err != nil {
 		return err
 	}
@@ -53,7 +60,10 @@ func (m *measure) Run(ctx context.Context) error {
 		return err
 	}
 	defer broker.stop()
+	return body(dir)
+}
 
+func (m *measure) measureAll(ctx context.Context, dir string) error {
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', tabwriter.AlignRight)
 	defer table.Flush()
 	fmt.Fprintln(table, "subscribers\tsubject\tdeliveries/s\tlost\tp50\tp99\t")

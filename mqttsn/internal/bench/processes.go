@@ -114,8 +114,8 @@ func (m *measure) startGateway(dir, subject string, subscribers int) (*process, 
 
 // serveGateway is this project's gateway in a process of its own, as its peer is.
 type serveGateway struct {
-	Paced   bool
-	Profile string
+	Paced, Classes bool
+	Profile        string
 }
 
 func (s *serveGateway) Run(ctx context.Context) error {
@@ -126,9 +126,13 @@ func (s *serveGateway) Run(ctx context.Context) error {
 		// The link is wide enough that the pacer's work is the limit, not its bandwidth.
 		err = g.Apply(gateway.Policy{Links: []gateway.Link{{Name: "wide", Bandwidth: 10e9, Overhead: 49, Buffer: 100_000, Classes: 7, DefaultClass: 3}}})
 	}
+	if err == nil && s.Classes {
+		err = g.Apply(twoClasses())
+	}
 	if err != nil {
 		return err
 	}
+	go reportHealth(g)
 	if s.Profile != "" {
 		file, err := os.Create(s.Profile)
 		if err != nil {

@@ -17,6 +17,7 @@ import (
 const (
 	// maxSubscribers is the most messages that sendmmsg takes.
 	maxSubscribers = 1024
+	firstPort      = 20_000
 	batchSize      = 256
 	socketBuffer   = 16 << 20
 	sweepInterval  = 4 * time.Millisecond
@@ -59,9 +60,10 @@ type receiver struct {
 	arrivals [batchSize]arrival
 
 	// received counts the present trial's events, and delays lists theirs if timing is on.
-	received atomic.Int64
-	timing   bool
-	delays   []time.Duration
+	// Of those, receivedByTop went to the first topClass subscribers.
+	received, receivedByTop atomic.Int64
+	timing                  bool
+	delays                  []time.Duration
 }
 
 func newReceiver(subscribers int) (*receiver, error) {
@@ -85,7 +87,7 @@ func (r *receiver) addSocket() error {
 	if err != nil {
 		return err
 	}
-	port := 20_000 + len(r.sockets)
+	port := firstPort + len(r.sockets)
 	r.sockets, r.ports = append(r.sockets, socket), append(r.ports, uint16(port))
 	return errors.Join(unix.Bind(socket, &unix.SockaddrInet4{Addr: loopback, Port: port}),
 		unix.SetsockoptInt(socket, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, socketBuffer))
@@ -150,12 +152,15 @@ func (r *receiver) setTiming(on bool) (err error) {
 
 // sweep reads what has arrived, and returns how many datagrams that was.
 func (r *receiver) sweep(trial uint32) (datagrams int, err error) {
-	for _, socket := range r.sockets {
+	for i, socket := range r.sockets {
 		for n := batchSize; n == batchSize; datagrams += n {
 			if n, err = transfer(unix.SYS_RECVMMSG, socket, r.messages[:], unix.MSG_DONTWAIT); err != nil {
 				return datagrams, fmt.Errorf("recvmmsg: %w", err)
 			}
-			r.received.Add(r.count(n, trial))
+			events := r.count(n, trial)
+			if r.received.Add(events); i < topClass {
+				r.receivedByTop.Add(events)
+			}
 		}
 	}
 	return datagrams, nil
