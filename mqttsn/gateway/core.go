@@ -24,10 +24,14 @@ const (
 
 // broker is what the core asks of the MQTT side. Callbacks come later, never from within the call.
 type broker interface {
-	subscribe(filter string, qos byte, ready func(granted byte, err error), retained func(upstream.Event)) (cancel func())
+	// subscribe leads to onSubscribed, and then to publishRetained unless sub was handed over.
+	subscribe(sub *subscription) share
 	publish(e upstream.Event, done func(error)) error
 	connected() bool
 }
+
+// share is one client's part in a subscription at the broker.
+type share interface{ Cancel() }
 
 // core is the whole of the gateway's logic, with no I/O, clock or lock. Its
 // inputs are receive, publish, the broker's callbacks and apply, each made with

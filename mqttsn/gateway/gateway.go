@@ -19,6 +19,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/priodex/priodex/mqttsn"
 	"github.com/priodex/priodex/mqttsn/internal/socket"
 	"github.com/priodex/priodex/mqttsn/internal/upstream"
 )
@@ -217,13 +218,14 @@ func (g *Gateway) input(change func()) {
 // lockedBroker makes the broker's callbacks inputs of the core.
 type lockedBroker struct{ g *Gateway }
 
-func (b lockedBroker) subscribe(filter string, qos byte, ready func(byte, error), retained func(upstream.Event)) func() {
-	var onRetained func(upstream.Event)
-	if retained != nil {
-		onRetained = func(e upstream.Event) { b.g.input(func() { retained(e) }) }
+func (b lockedBroker) subscribe(sub *subscription) share {
+	g := b.g
+	ready := func(granted byte, err error) { g.input(func() { g.core.onSubscribed(sub, mqttsn.QoS(granted), err) }) }
+	var retained func(upstream.Event)
+	if !sub.handedOver {
+		retained = func(e upstream.Event) { g.input(func() { g.core.publishRetained(sub, &e) }) }
 	}
-	onReady := func(granted byte, err error) { b.g.input(func() { ready(granted, err) }) }
-	return b.g.upstream.Subscribe(filter, qos, onReady, onRetained).Cancel
+	return g.upstream.Subscribe(sub.filter, byte(sub.qos), ready, retained)
 }
 
 func (b lockedBroker) publish(e upstream.Event, done func(error)) error {

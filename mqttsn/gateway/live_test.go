@@ -109,6 +109,22 @@ func (w wire) roundTrip(name string, payload []byte) {
 	assert.Equal(w.t, payload, event.Data)
 }
 
+func TestHandoverThroughARealBrokerRepeatsNoRetainedEvent(t *testing.T) {
+	g := startLive(t, Config{Retry: time.Minute})
+	old, current := dialWire(t, g.Addr()).connect("old"), dialWire(t, g.Addr()).connect("current")
+	all := Treatment{Keep: Levels}
+	require.NoError(t, g.Apply(Policy{Flows: []Flow{
+		{Client: old.address(), Subscriber: "s", Treatment: all}, {Client: current.address(), Subscriber: "s", Treatment: all},
+	}}))
+	old.send(mqttsn.Packet{Type: mqttsn.Publish, Flags: mqttsn.Flags{Retain: true}, TopicID: old.subscribe("a"), Data: []byte("state")})
+	old.expect(mqttsn.Publish)
+	current.roundTrip("a", []byte("next"))
+	current.send(mqttsn.Packet{Type: mqttsn.PingReq})
+	current.expect(mqttsn.PingResp)
+	old.send(mqttsn.Packet{Type: mqttsn.PingReq})
+	old.expect(mqttsn.PingResp)
+}
+
 func TestEventsPassThroughARealBroker(t *testing.T) {
 	g := startLive(t, Config{Retry: time.Minute})
 	subscriber, publisher := dialWire(t, g.Addr()).connect("subscriber"), dialWire(t, g.Addr()).connect("publisher")

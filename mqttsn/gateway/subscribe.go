@@ -4,17 +4,15 @@ import (
 	"github.com/priodex/priodex/internal/check"
 	"github.com/priodex/priodex/internal/topic"
 	"github.com/priodex/priodex/mqttsn"
-	"github.com/priodex/priodex/mqttsn/internal/upstream"
 )
 
 // subscription is one filter of one client.
 type subscription struct {
 	session *session
 	filter  string
-	// cancel gives up our share of the subscription at the broker.
-	cancel func()
-	index  int // in its node of the trie
-	alias  alias
+	share   share
+	index   int // in its node of the trie
+	alias   alias
 	// messageID and topicID are those of the SUBACK.
 	messageID, topicID uint16
 	qos                mqttsn.QoS
@@ -24,10 +22,13 @@ type subscription struct {
 
 // filterOf resolves the topic of a SUBSCRIBE or UNSUBSCRIBE.
 func (c *core) filterOf(p *mqttsn.Packet) (filter string, ok bool) {
-	if p.TopicKind == mqttsn.Normal {
-		return p.Topic, topic.CheckFilter(p.Topic) == nil
+	if p.TopicKind != mqttsn.Normal {
+		return c.nameOf(nil, p)
 	}
-	return c.nameOf(nil, p)
+	if t := c.topics.byName[p.Topic]; t != nil {
+		return t.name, true // one copy of the name serves all its subscribers
+	}
+	return p.Topic, topic.CheckFilter(p.Topic) == nil
 }
 
 func (c *core) onSubscribe(s *session, p *mqttsn.Packet) {
@@ -62,23 +63,18 @@ func (c *core) onSubscribe(s *session, p *mqttsn.Packet) {
 		c.discard(duplicate)
 		return
 	case waiting != nil:
-		waiting.cancel()
+		waiting.share.Cancel()
 	case existing == nil && len(s.subscriptions)+len(s.requested) >= c.config.Limits.Subscriptions:
 		c.discard(subscriptionLimit)
 		c.subAck(sub, mqttsn.Congestion)
 		return
 	}
 	sub.handedOver = c.donor(sub) != nil || repeat && existing.handedOver
-	var retained func(upstream.Event)
-	if !sub.handedOver {
-		retained = func(e upstream.Event) { c.publishRetained(sub, &e) }
-	}
 	if s.requested == nil {
 		s.requested = map[string]*subscription{}
 	}
 	s.requested[filter] = sub
-	ready := func(granted byte, err error) { c.onSubscribed(sub, mqttsn.QoS(granted), err) }
-	sub.cancel = c.broker.subscribe(filter, byte(sub.qos), ready, retained)
+	sub.share = c.broker.subscribe(sub)
 }
 
 // onSubscribed takes the broker's answer. The SUBACK waits for it, so that
@@ -97,7 +93,7 @@ func (c *core) onSubscribed(sub *subscription, granted mqttsn.QoS, err error) {
 	var f *feed
 	if !topic.HasWildcard(sub.filter) {
 		if f = c.feedOf(s, c.topicNamed(sub.filter)); f == nil {
-			sub.cancel()
+			sub.share.Cancel()
 			c.subAck(sub, mqttsn.Congestion)
 			return
 		}
@@ -155,7 +151,7 @@ func (c *core) onUnsubscribe(s *session, p *mqttsn.Packet) {
 }
 
 func (c *core) unsubscribe(sub *subscription) {
-	sub.cancel()
+	sub.share.Cancel()
 	delete(sub.session.subscriptions, sub.filter)
 	c.subscriptions.remove(sub)
 	c.subscriptionChanged(sub)
@@ -169,14 +165,14 @@ func (c *core) subscriptionChanged(sub *subscription) {
 
 func (c *core) cancelRequest(s *session, filter string) {
 	if waiting := s.requested[filter]; waiting != nil {
-		waiting.cancel()
+		waiting.share.Cancel()
 		s.forgetRequest(filter)
 	}
 }
 
 func (c *core) cancelRequests(s *session) {
 	for _, sub := range s.requested {
-		sub.cancel()
+		sub.share.Cancel()
 	}
 	s.requested = nil
 }

@@ -30,7 +30,7 @@ type world struct {
 	// lateness is added to each of the core's sleeps.
 	lateness func() time.Duration
 
-	filters   map[*string]bool
+	filters   map[*subscription]bool
 	retained  map[string]upstream.Event
 	published []upstream.Event
 	// answers are the broker's callbacks, which wait while it is stalled.
@@ -40,7 +40,7 @@ type world struct {
 }
 
 func newWorld(t testing.TB, config Config) *world {
-	w := &world{t: t, devices: map[address]*device{}, filters: map[*string]bool{}, retained: map[string]upstream.Event{}}
+	w := &world{t: t, devices: map[address]*device{}, filters: map[*subscription]bool{}, retained: map[string]upstream.Event{}}
 	w.core, w.batch = newCore(config, w, time.Unix(0, 0)), make([]outgoing, 0, 64)
 	w.now = time.Hour
 	t.Cleanup(func() {
@@ -51,22 +51,26 @@ func newWorld(t testing.TB, config Config) *world {
 	return w
 }
 
-func (w *world) subscribe(filter string, qos byte, ready func(byte, error), retained func(upstream.Event)) func() {
-	w.filters[&filter] = true
+type cancelFunc func()
+
+func (cancel cancelFunc) Cancel() { cancel() }
+
+func (w *world) subscribe(sub *subscription) share {
+	w.filters[sub] = true
 	w.answers = append(w.answers, func() {
-		if filter == "forbidden" {
-			delete(w.filters, &filter)
-			ready(0, upstream.ErrRefused)
+		if sub.filter == "forbidden" {
+			delete(w.filters, sub)
+			w.onSubscribed(sub, 0, upstream.ErrRefused)
 			return
 		}
-		ready(qos, nil)
+		w.onSubscribed(sub, 2, nil)
 		for _, name := range slices.Sorted(maps.Keys(w.retained)) {
-			if retained != nil && topic.Covers(filter, name) {
-				retained(w.retained[name])
+			if !sub.handedOver && topic.Covers(sub.filter, name) {
+				w.publishRetained(sub, new(w.retained[name]))
 			}
 		}
 	})
-	return func() { delete(w.filters, &filter) }
+	return cancelFunc(func() { delete(w.filters, sub) })
 }
 
 func (w *world) publish(e upstream.Event, done func(error)) error {
