@@ -50,10 +50,9 @@ func (c *core) sendCheckMessage(s *session, class int, message []byte) {
 		return
 	}
 	p := mqttsn.Packet{Type: mqttsn.Publish, Flags: mqttsn.Flags{TopicKind: mqttsn.Short}, TopicID: checkTopicID, Data: message}
-	var mark uint8
-	// At a switch, ticket 1 survives and stays in the flow's own queue, where a
-	// reply cannot overtake the events that it counts.
-	if class != check.Control || c.marking == MarkTicket {
+	// A reply must not overtake the events that it counts.
+	mark := c.markBehindEvents(s, len(message))
+	if class != check.Control {
 		mark = c.mark(s, int16(class), 1, len(message), true)
 	}
 	c.queueEncoded(s.placement, s.peer, &p, int16(class), mark)

@@ -66,9 +66,11 @@ type Limits struct {
 	// Subscriptions bounds one client's subscriptions, and apart from them the
 	// topics that it registers: 4,096.
 	Subscriptions int `json:"subscriptions,omitempty"`
-	// Topics bounds the topic names in use: 250,000.
+	// Topics bounds the topic names in use: 250,000. All filters together may
+	// have four times as many distinct levels.
 	Topics int `json:"topics,omitempty"`
-	// TopicIDs bounds the pairs of a client and a topic that it uses: 1,000,000.
+	// TopicIDs bounds the pairs of a client and a topic that it uses, and apart
+	// from them the subscriptions of all clients: 1,000,000.
 	TopicIDs int `json:"topic_ids,omitempty"`
 	// Queue bounds the events held for one client that is asleep, away or slow
 	// to acknowledge: 10,000.

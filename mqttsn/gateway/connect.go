@@ -127,7 +127,7 @@ func (c *core) onPing(s *session, from path, p *mqttsn.Packet) {
 		s.period = s.keepAlive
 		c.resume(s, active)
 	case s.state == asleep:
-		s.lastBuffered = c.serial
+		s.lastBuffered, s.wokeToEvents = c.serial, s.plain.len() > 0
 		c.resume(s, awake)
 	}
 }

@@ -17,9 +17,9 @@ var digestSeed = maphash.MakeSeed()
 
 // request is a recent SUBSCRIBE or UNSUBSCRIBE.
 type request struct {
-	digest    uint64
-	at        time.Duration
+	digest    uint32
 	messageID uint16
+	at        time.Duration
 }
 
 // connectWindow is how long a copy of a CONNECT or of a sleep request is looked
@@ -34,13 +34,13 @@ func (c *core) copyWindow() time.Duration { return 3 * c.connectWindow() }
 // everything, and only that shows that this is not one of them.
 func (c *core) recognize(s *session, p *mqttsn.Packet, filter string) (seen, overtaken bool) {
 	s.recent = slices.DeleteFunc(s.recent, func(r request) bool { return c.now-r.at > c.copyWindow() })
-	digest := maphash.String(digestSeed, filter) ^ uint64(p.Type)<<16 ^ uint64(p.QoS&3)<<24 ^ uint64(p.TopicKind)<<26 ^ uint64(p.MessageID)
-	if slices.ContainsFunc(s.recent, func(r request) bool { return r.digest == digest }) {
+	digest := uint32(maphash.String(digestSeed, filter)) ^ uint32(p.Type) ^ uint32(p.QoS&3)<<8 ^ uint32(p.TopicKind)<<10
+	if slices.ContainsFunc(s.recent, func(r request) bool { return r.digest == digest && r.messageID == p.MessageID }) {
 		return true, s.recent[len(s.recent)-1].messageID != p.MessageID
 	}
 	if len(s.recent) == maxRecentRequests {
 		s.recent = slices.Delete(s.recent, 0, 1)
 	}
-	s.recent = append(s.recent, request{digest, c.now, p.MessageID})
+	s.recent = append(s.recent, request{digest, p.MessageID, c.now})
 	return false, false
 }

@@ -57,7 +57,9 @@ type core struct {
 	farewells *rate.Limiter
 
 	subscriptions trie
-	topics        topicTable
+	// subscribed and trieNodes give the size of the trie.
+	subscribed, trieNodes int
+	topics                topicTable
 	// serial numbers the events, and heldBytes sums those that sessions hold.
 	serial    uint64
 	heldBytes int

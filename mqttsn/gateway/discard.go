@@ -1,5 +1,10 @@
 package gateway
 
+import (
+	"context"
+	"time"
+)
+
 // reason is why an event or a client's packet went no further.
 type reason uint8
 
@@ -60,3 +65,29 @@ var reasonNames = [reasons]string{
 }
 
 func (c *core) discard(why reason) { c.discards[why]++ }
+
+// alarming are the reasons that an operator can do something about.
+var alarming = [...]reason{overload, clientFull, sendFailed, tooLarge, topicLimit, notAdmitted, clientLimit, subscriptionLimit, handshakeFailed}
+
+// logDiscards warns of each alarming reason at most once a minute. It has its
+// own goroutine, so that a slow log holds up no delivery.
+func (g *Gateway) logDiscards(ctx context.Context) {
+	var logged [reasons]uint64
+	var quietUntil [reasons]time.Time
+	for ticks := time.Tick(choreInterval); ; {
+		select {
+		case <-ctx.Done():
+			return
+		case now := <-ticks:
+			g.lock()
+			counts := g.core.discards
+			g.unlock()
+			for _, why := range alarming {
+				if counts[why] > logged[why] && now.After(quietUntil[why]) {
+					g.logger.Warn("the gateway discarded packets", "reason", reasonNames[why], "count", counts[why]-logged[why])
+					logged[why], quietUntil[why] = counts[why], now.Add(time.Minute)
+				}
+			}
+		}
+	}
+}

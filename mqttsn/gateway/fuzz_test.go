@@ -50,7 +50,7 @@ func FuzzSessions(f *testing.F) {
 		}
 		w.verify()
 		require.Zero(t, len(w.byID)+len(w.greetings)+len(w.siblings)+len(w.forwarded)+w.lateWills.len(), "sessions leaked")
-		require.Zero(t, len(w.topics.byName)+len(w.subscriptions.children), "topics leaked")
+		require.Zero(t, len(w.topics.byName)+len(w.subscriptions.children)+w.subscribed+w.trieNodes, "topics leaked")
 	})
 }
 

@@ -11,6 +11,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"net/netip"
 	"slices"
@@ -26,6 +27,7 @@ import (
 
 // Gateway is a listening gateway. Its methods are safe for concurrent use.
 type Gateway struct {
+	logger    *slog.Logger
 	conn      *socket.Conn
 	upstream  *upstream.Broker
 	announcer *announcer // nil without discovery
@@ -48,9 +50,9 @@ func Listen(config Config) (*Gateway, error) {
 	}
 	g := &Gateway{wake: make(chan struct{}, 1), changed: make(chan struct{}, 1)}
 	g.core = newCore(config, lockedBroker{g}, time.Now())
-	g.policy = g.core.compiled
+	g.policy, g.logger = g.core.compiled, g.core.config.Logger
 	var err error
-	if g.upstream, err = config.Broker.open(g.core.config.Logger, g.publish); err != nil {
+	if g.upstream, err = config.Broker.open(g.logger, g.publish); err != nil {
 		return nil, err
 	}
 	if g.conn, err = socket.Listen(config.Address); err != nil {
@@ -100,6 +102,7 @@ func (g *Gateway) Run(ctx context.Context) error {
 	if g.announcer != nil {
 		g.announcer.start(ctx, group)
 	}
+	g.logDiscards(ctx)
 	return group.Wait()
 }
 

@@ -57,7 +57,7 @@ func (w *world) inconsistency() string {
 			pending[s.flight.feed]++
 		}
 		for t, f := range s.feeds {
-			if f.pending != pending[f] || f.held != held[f] || t.feeds[f.index] != f || s.feedsByID[f.id] != f || w.topics.list[t.index] != t {
+			if f.pending != pending[f] || f.held != held[f] || t.feeds[f.index] != f || s.feedsByID != nil && s.feedsByID[f.id] != f || w.topics.list[t.index] != t {
 				return fmt.Sprintf("the feed of %q is wrong: %+v", t.name, f)
 			}
 			asked := slices.ContainsFunc(s.registrations, func(r pendingRegistration) bool { return r.feed == f })

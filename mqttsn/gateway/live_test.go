@@ -2,8 +2,10 @@ package gateway
 
 import (
 	"context"
+	"log/slog"
 	"net"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -14,6 +16,7 @@ import (
 	embedded "github.com/priodex/priodex/internal/broker"
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/mqttsn"
+	"github.com/priodex/priodex/mqttsn/internal/upstream"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -123,6 +126,18 @@ func TestHandoverThroughARealBrokerRepeatsNoRetainedEvent(t *testing.T) {
 	current.expect(mqttsn.PingResp)
 	old.send(mqttsn.Packet{Type: mqttsn.PingReq})
 	old.expect(mqttsn.PingResp)
+}
+
+func TestLossesThatAnOperatorCanPreventAreLogged(t *testing.T) {
+	var log testenv.Output
+	g := startLive(t, Config{Limits: Limits{Queue: 1}, Retry: time.Minute, Logger: slog.New(slog.NewTextHandler(&log, nil))})
+	client := dialWire(t, g.Addr()).connect("slow")
+	client.send(mqttsn.Packet{Type: mqttsn.Subscribe, Flags: mqttsn.Flags{QoS: 1}, Topic: "a"})
+	client.expect(mqttsn.SubAck)
+	g.publish(slices.Repeat([]upstream.Event{{Topic: "a", QoS: 1}}, 3))
+	log.Await(t, "reason=client_full count=1")
+	g.stop()
+	assert.Contains(t, log.String(), `undelivered" count=2`)
 }
 
 func TestEventsPassThroughARealBroker(t *testing.T) {

@@ -39,6 +39,7 @@ type outbox struct {
 	// lastBuffered is the serial at which the client woke. Later events wait
 	// for its next waking, or a steady flow would keep it up for ever.
 	lastBuffered uint64
+	wokeToEvents bool
 }
 
 func (o *outbox) queueFor(d *delivery) *ring[delivery] {
@@ -156,7 +157,11 @@ func (c *core) pump(s *session) {
 	}
 	// Control packets overtake events, so PINGRESP waits until the last event has left (§6.14).
 	if s.state == awake && s.queued == 0 && s.flight.stage == idle && s.oldestHeld() > s.lastBuffered {
-		c.reply(s, mqttsn.Packet{Type: mqttsn.PingResp})
+		var mark uint8
+		if s.wokeToEvents {
+			mark = c.markBehindEvents(s, 0)
+		}
+		c.queueEncoded(s.placement, s.peer, &mqttsn.Packet{Type: mqttsn.PingResp}, controlClass, mark)
 		c.suspend(s, asleep)
 	}
 	s.plain.shrink()

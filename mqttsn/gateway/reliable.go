@@ -105,8 +105,8 @@ func (c *core) onPubAck(s *session, p *mqttsn.Packet) {
 	answered := fl.answers(p) && (p.Code == mqttsn.Accepted || p.TopicID == fl.feed.wireID().id)
 	switch {
 	case !answered:
-		if f := s.feedsByID[p.TopicID]; f != nil && p.Code == mqttsn.InvalidTopicID { // about a QoS 0 event
-			c.registerAgain(f)
+		if p.Code == mqttsn.InvalidTopicID && s.feedWithID(p.TopicID) != nil { // about a QoS 0 event
+			c.registerAgain(s.feedWithID(p.TopicID))
 		}
 	case p.Code == mqttsn.Congestion, p.Code == mqttsn.Accepted && fl.qos == 2:
 		// The timer will send it again.

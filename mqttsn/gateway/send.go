@@ -52,9 +52,12 @@ func (g *Gateway) sendLoop(ctx context.Context) error {
 		}
 	}
 	g.lock()
-	batch = g.core.farewell()
+	batch, undelivered := g.core.farewell()
 	g.unlock()
 	out.send(batch, false)
+	if undelivered > 0 {
+		g.logger.Warn("the gateway stopped with QoS 1 or 2 events undelivered", "count", undelivered)
+	}
 	return nil
 }
 
@@ -66,14 +69,17 @@ func (g *Gateway) wakeSender() {
 }
 
 // farewell tells the connected clients that the gateway is stopping, so that they need not wait to find out.
-func (c *core) farewell() (batch []outgoing) {
+func (c *core) farewell() (batch []outgoing, undelivered int) {
 	data, _ := (&mqttsn.Packet{Type: mqttsn.Disconnect}).AppendBinary(nil) // cannot fail
-	for _, s := range c.listing.sessions {
+	for _, s := range c.byID {
+		if undelivered += s.reliable.len(); s.flight.stage != idle && s.flight.stage != awaitingComplete {
+			undelivered++
+		}
 		if s.listening() {
 			batch = append(batch, outgoing{peer: s.peer, data: data, encoded: true})
 		}
 	}
-	return batch
+	return batch, undelivered
 }
 
 // sender turns batches into datagrams, reusing its storage.

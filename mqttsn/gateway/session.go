@@ -88,6 +88,7 @@ type session struct {
 	// requested holds the subscriptions that the broker has yet to confirm.
 	requested map[string]*subscription
 	feeds     map[*topicState]*feed
+	// feedsByID is nil until it is needed, which for most subscribers is never.
 	feedsByID map[uint16]*feed
 	// registered counts the topics that the client itself registered.
 	registered                 int
@@ -131,7 +132,6 @@ func (c *core) newSession(id, identity string) *session {
 		placement:     placement{pacer: c.unpaced},
 		subscriptions: map[string]*subscription{},
 		feeds:         map[*topicState]*feed{},
-		feedsByID:     map[uint16]*feed{},
 		outbox:        outbox{wait: c.config.Retry},
 		wakeAt:        never,
 	}

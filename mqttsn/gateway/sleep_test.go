@@ -39,6 +39,21 @@ func TestWakingClientGetsItsEventsOnceAndThenPingResp(t *testing.T) {
 	}
 }
 
+func TestPingRespDoesNotOvertakeTheEventsAtASwitch(t *testing.T) {
+	w := newWorld(t, Config{})
+	policy := onRadio(1e5, flowAt(1, 2, Levels))
+	policy.Marking = MarkTicket
+	w.enforce(policy)
+	d := w.client(1, 0, "a")
+	d.sleep(60)
+	w.emit("a", 0, "x")
+	d.wake("client1")
+	d.wake("client1")
+	assert.EqualValues(t, 1, d.inbox[1].dscp, "it takes the events' queue, with a ticket that survives")
+	assert.EqualValues(t, 0, d.inbox[2].dscp)
+	assert.Equal(t, []string{"x", "PINGRESP", "PINGRESP"}, d.drain())
+}
+
 func TestSleeperKeepsItsSessionOnANewPort(t *testing.T) {
 	w := newWorld(t, Config{})
 	w.client(1, 1, "a").sleep(60)

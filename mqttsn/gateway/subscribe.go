@@ -6,6 +6,9 @@ import (
 	"github.com/priodex/priodex/mqttsn"
 )
 
+// levelsPerTopic bounds the trie, which deep filters would otherwise make far larger than their text.
+const levelsPerTopic = 4
+
 // subscription is one filter of one client.
 type subscription struct {
 	session *session
@@ -90,15 +93,13 @@ func (c *core) onSubscribed(sub *subscription, granted mqttsn.QoS, err error) {
 		c.subAck(sub, mqttsn.NotSupported)
 		return
 	}
-	var f *feed
-	if !topic.HasWildcard(sub.filter) {
-		if f = c.feedOf(s, c.topicNamed(sub.filter)); f == nil {
-			sub.share.Cancel()
-			c.subAck(sub, mqttsn.Congestion)
-			return
-		}
-	}
 	existing, donor := s.subscriptions[sub.filter], c.donor(sub)
+	f, ok := c.roomFor(sub, existing == nil && donor == nil)
+	if !ok {
+		sub.share.Cancel()
+		c.subAck(sub, mqttsn.Congestion)
+		return
+	}
 	sub.qos = min(sub.qos, granted)
 	counted := existing != nil && existing.qos > 0 || donor != nil && donor.qos > 0
 	if sub.qos > 0 && !counted && !c.reserve(s, sub.filter) {
@@ -121,9 +122,23 @@ func (c *core) onSubscribed(sub *subscription, granted mqttsn.QoS, err error) {
 		c.unsubscribe(existing)
 	}
 	s.subscriptions[sub.filter] = sub
-	c.subscriptions.add(sub)
+	c.subscribed++
+	c.trieNodes += c.subscriptions.add(sub)
 	c.subscriptionChanged(sub)
 	c.pump(s)
+}
+
+// roomFor checks the limits that all clients share. It returns the feed of a filter with no wildcard.
+func (c *core) roomFor(sub *subscription, additional bool) (f *feed, ok bool) {
+	if limits := c.config.Limits; additional && (c.subscribed >= limits.TopicIDs || c.trieNodes >= levelsPerTopic*limits.Topics) {
+		c.discard(subscriptionLimit)
+		return nil, false
+	}
+	if topic.HasWildcard(sub.filter) {
+		return nil, true
+	}
+	f = c.feedOf(sub.session, c.topicNamed(sub.filter))
+	return f, f != nil
 }
 
 func (c *core) subAck(sub *subscription, code mqttsn.ReturnCode) {
@@ -153,7 +168,8 @@ func (c *core) onUnsubscribe(s *session, p *mqttsn.Packet) {
 func (c *core) unsubscribe(sub *subscription) {
 	sub.share.Cancel()
 	delete(sub.session.subscriptions, sub.filter)
-	c.subscriptions.remove(sub)
+	c.subscribed--
+	c.trieNodes -= c.subscriptions.remove(sub)
 	c.subscriptionChanged(sub)
 }
 

@@ -105,15 +105,38 @@ func (c *core) feedOf(s *session, t *topicState) *feed {
 		c.crowded()
 		return nil
 	}
-	for taken := true; taken; taken = s.feedsByID[s.lastTopicID] != nil {
-		s.lastTopicID = s.lastTopicID%maxTopicID + 1
-	}
 	// Each feed starts at another ticket, so that an event is not shed for all its clients at once.
 	c.topics.lastTicket = nextTicket(c.topics.lastTicket)
-	f := &feed{session: s, topic: t, index: int32(len(t.feeds)), id: s.lastTopicID, ticket: c.topics.lastTicket, version: s.version - 1}
-	s.feeds[t], s.feedsByID[f.id], t.feeds = f, f, append(t.feeds, f)
+	f := &feed{session: s, topic: t, index: int32(len(t.feeds)), id: s.freeTopicID(), ticket: c.topics.lastTicket, version: s.version - 1}
+	s.feeds[t], t.feeds = f, append(t.feeds, f)
+	if s.feedsByID != nil {
+		s.feedsByID[f.id] = f
+	}
 	c.topics.feeds++
 	return f
+}
+
+// freeTopicID goes round all the ids before it reuses one, so that a stale id names nothing.
+func (s *session) freeTopicID() uint16 {
+	if s.feedsByID == nil && s.lastTopicID < maxTopicID {
+		s.lastTopicID++
+		return s.lastTopicID
+	}
+	for {
+		if s.lastTopicID = s.lastTopicID%maxTopicID + 1; s.feedWithID(s.lastTopicID) == nil {
+			return s.lastTopicID
+		}
+	}
+}
+
+func (s *session) feedWithID(id uint16) *feed {
+	if s.feedsByID == nil {
+		s.feedsByID = make(map[uint16]*feed, len(s.feeds))
+		for _, f := range s.feeds {
+			s.feedsByID[f.id] = f
+		}
+	}
+	return s.feedsByID[id]
 }
 
 func (c *core) crowded() {

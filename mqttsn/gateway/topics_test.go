@@ -178,6 +178,16 @@ func TestLimitsAreRefusedJustPastTheirValues(t *testing.T) {
 	assert.Equal(t, counts{"subscription_limit": 2, "topic_limit": 2, "too_large": 2}, w.discarded())
 }
 
+func TestAllSubscriptionsTogetherAreBounded(t *testing.T) {
+	for limits, fill := range map[Limits][]string{{TopicIDs: 2}: {"a/#", "b/#"}, {Topics: 1}: {"a/b/c/#"}} {
+		w := newWorld(t, Config{Limits: limits})
+		first, second := w.client(1, 0, fill...), w.client(2, 0)
+		assert.Equal(t, mqttsn.Congestion, second.ask(packet{Type: mqttsn.Subscribe, Topic: "#"}, mqttsn.SubAck).Code)
+		first.send(packet{Type: mqttsn.Disconnect})
+		second.subscribe("#", 0)
+	}
+}
+
 func TestEventTooLargeForItsPathDoesNotBlockTheNext(t *testing.T) {
 	w := newWorld(t, Config{})
 	d := w.deviceAt(address{port(1), "node"}).oblige().connect("c", true)
@@ -208,6 +218,14 @@ func TestIdleTopicsAreForgottenUnlessAClientHoldsTheirID(t *testing.T) {
 	d.send(packet{Type: mqttsn.Publish, TopicID: id})
 	d.send(packet{Type: mqttsn.Publish, TopicID: learnt})
 	assert.Equal(t, []upstream.Event{{Topic: "registered"}, {Topic: "job/learnt"}}, w.published[1:])
+}
+
+func TestTopicIDsGoRoundAndSkipThoseInUse(t *testing.T) {
+	w := newWorld(t, Config{})
+	d := w.client(1, 0, "first", "second")
+	w.byID["client1"].lastTopicID = maxTopicID - 1
+	assert.EqualValues(t, maxTopicID, d.register("last"))
+	assert.EqualValues(t, 3, d.register("next"))
 }
 
 func TestTrieAgreesWithCovers(t *testing.T) {

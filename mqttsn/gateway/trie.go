@@ -8,34 +8,40 @@ type trie struct {
 	subscriptions []*subscription
 }
 
-func (t *trie) add(sub *subscription) {
+// add returns how many nodes it made.
+func (t *trie) add(sub *subscription) (nodes int) {
 	for level := range strings.SplitSeq(sub.filter, "/") {
 		if t.children == nil {
 			t.children = map[string]*trie{}
 		}
 		if t.children[level] == nil {
 			t.children[level] = &trie{}
+			nodes++
 		}
 		t = t.children[level]
 	}
 	sub.index = len(t.subscriptions)
 	t.subscriptions = append(t.subscriptions, sub)
+	return nodes
 }
 
-func (t *trie) remove(sub *subscription) { t.removeBelow(sub.filter, sub) }
+// remove returns how many nodes it freed.
+func (t *trie) remove(sub *subscription) (nodes int) { return t.removeBelow(sub.filter, sub) }
 
-func (t *trie) removeBelow(path string, sub *subscription) {
+func (t *trie) removeBelow(path string, sub *subscription) (nodes int) {
 	level, rest, more := strings.Cut(path, "/")
 	child := t.children[level]
 	if more {
-		child.removeBelow(rest, sub)
+		nodes = child.removeBelow(rest, sub)
 	} else {
 		child.subscriptions[len(child.subscriptions)-1].index = sub.index
 		child.subscriptions = swapRemove(child.subscriptions, sub.index)
 	}
 	if len(child.children) == 0 && len(child.subscriptions) == 0 {
 		delete(t.children, level)
+		nodes++
 	}
+	return nodes
 }
 
 // match visits each subscription whose filter matches a topic name.

@@ -74,8 +74,8 @@ func (c *core) nameOf(s *session, p *mqttsn.Packet) (name string, ok bool) {
 	case p.TopicKind == mqttsn.Short:
 		name = mqttsn.ShortName(p.TopicID)
 		ok = topic.CheckName(name) == nil
-	case s != nil && s.feedsByID[p.TopicID] != nil:
-		f := s.feedsByID[p.TopicID]
+	case s != nil && s.feedWithID(p.TopicID) != nil:
+		f := s.feedWithID(p.TopicID)
 		name, ok, f.topic.usedAt = f.topic.name, true, c.now
 		// The id may have come from our REGISTER or SUBACK, and must last now that the client uses it.
 		if !f.pinned && s.registered < c.config.Limits.Subscriptions {

@@ -59,6 +59,19 @@ func (c *core) mark(s *session, class int16, ticket uint8, size int, meant bool)
 	return ticket
 }
 
+// markBehindEvents returns the DSCP of a control packet that must not overtake
+// the events sent before it. At a switch, ticket 1 survives and stays in the flow's own queue.
+func (c *core) markBehindEvents(s *session, size int) uint8 {
+	if c.marking != MarkTicket {
+		return dscp.Control
+	}
+	var class int16
+	if s.flow != nil {
+		class = int16(s.flow.fallback.Class)
+	}
+	return c.mark(s, class, 1, size, true)
+}
+
 // fragments reports whether an event would be split on Ethernet. A switch sees
 // no ports in fragments, so the gateway must shed and classify such an event itself.
 func (p *peer) fragments(payload int) bool {

@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	readBatch   = 32
+	readBatch   = 16
 	controlSize = 128 // room for every control message that we send or ask for
 )
 
