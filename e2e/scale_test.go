@@ -72,7 +72,7 @@ func BenchmarkJoin(b *testing.B) {
 					d.flags = []string{"--etcd=" + etcd.Start(b, 1)[0].Address}
 				}
 				d.start().token = "token-of-the-operator"
-				testenv.Await(b, "readiness", func() bool { return d.ask("GET /readyz", "").status == http.StatusOK })
+				testenv.Await(b, "readiness", func() bool { return strings.Contains(d.ask("GET /readyz", "").body, `"leader"`) })
 				b.StartTimer()
 				require.NoError(b, d.joinAll(intents[:crowd], setting.atOnce))
 				b.StopTimer()
