@@ -5,6 +5,7 @@ package e2e
 import (
 	"context"
 	"fmt"
+	"io"
 	"math"
 	"math/rand/v2"
 	"net/http"
@@ -63,8 +64,10 @@ func BenchmarkJoin(b *testing.B) {
 	for _, setting := range []struct {
 		store  string
 		atOnce int
-	}{{"folder", 500}, {"folder", crowd}, {"etcd", crowd}} {
-		b.Run(fmt.Sprintf("%s/%d-at-once", setting.store, setting.atOnce), func(b *testing.B) {
+		// follow has each keep its stream of assignments open, as the client library does.
+		follow bool
+	}{{"folder", 500, false}, {"etcd", 500, false}, {"folder", 500, true}, {"folder", crowd, false}} {
+		b.Run(fmt.Sprintf("%s/at-once=%d/follow=%v", setting.store, setting.atOnce, setting.follow), func(b *testing.B) {
 			for range b.N {
 				b.StopTimer()
 				d := newDeployment(b, crowdedSite())
@@ -74,13 +77,13 @@ func BenchmarkJoin(b *testing.B) {
 				d.start().token = "token-of-the-operator"
 				testenv.Await(b, "readiness", func() bool { return strings.Contains(d.ask("GET /readyz", "").body, `"leader"`) })
 				b.StartTimer()
-				require.NoError(b, d.joinAll(intents[:crowd], setting.atOnce))
+				require.NoError(b, d.joinAll(intents[:crowd], setting.atOnce, setting.follow))
 				b.StopTimer()
 				b.ReportMetric(d.peakMB(), "peak-MB")
 				b.ReportMetric(d.numberAfter("priodex_plan_duration_seconds_count", d.must("GET /metrics", "")), "plans")
 				require.Len(b, d.plan().Subscriptions, 10*crowd)
 				began := time.Now()
-				require.NoError(b, d.joinAll(intents[crowd:], 1))
+				require.NoError(b, d.joinAll(intents[crowd:], 1, false))
 				b.ReportMetric(time.Since(began).Seconds()*1000/10, "ms/lone-join")
 				d.client.CloseIdleConnections()
 				d.Stop()
@@ -89,19 +92,43 @@ func BenchmarkJoin(b *testing.B) {
 	}
 }
 
-func (d *deployment) joinAll(intents []string, atOnce int) error {
+func (d *deployment) joinAll(intents []string, atOnce int, follow bool) error {
 	var joins errgroup.Group
 	joins.SetLimit(atOnce)
-	for _, intent := range intents {
+	for i, intent := range intents {
 		joins.Go(func() error {
 			answer := d.ask("POST /v1/intents", intent, "Authorization: Bearer token-of-the-crowd")
 			if !strings.Contains(answer.body, `"enforcement":"enforced"`) {
 				return fmt.Errorf("status %d: %.2000s", answer.status, answer.body)
 			}
+			if follow {
+				return d.followAssignments(fmt.Sprint("s", i))
+			}
 			return nil
 		})
 	}
 	return joins.Wait()
+}
+
+// followAssignments reads a subscriber's stream until the service stops.
+func (d *deployment) followAssignments(id string) error {
+	request, err := http.NewRequestWithContext(d.t.Context(), http.MethodGet, d.url+"/v1/intents/"+id+"/events", nil)
+	if err != nil {
+		return err
+	}
+	request.Header.Set("Authorization", "Bearer token-of-the-crowd")
+	stream, err := d.client.Transport.RoundTrip(request)
+	if err != nil {
+		return err
+	}
+	go func() {
+		defer stream.Body.Close()
+		_, _ = io.Copy(io.Discard, stream.Body) // it ends with the service
+	}()
+	if stream.StatusCode != http.StatusOK {
+		return fmt.Errorf("the stream of %s: %s", id, stream.Status)
+	}
+	return nil
 }
 
 // churn has subscribers with ever new names join, change their minds and leave,
