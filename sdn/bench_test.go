@@ -125,16 +125,26 @@ func BenchmarkForwarding(b *testing.B) {
 	})
 }
 
-// BenchmarkDifference is the controller's own work for one changed flow among 7,000.
+// BenchmarkDifference is the controller's own work when 200 flows of 7,000 change.
 func BenchmarkDifference(b *testing.B) {
-	settings, target := Settings{}.WithDefaults(), crowd(7000)
-	have, err := compile(settings, target, 1, newRuleset(0))
-	require.NoError(b, err)
-	target.Flows[0].Class++
-	b.ReportAllocs()
-	for b.Loop() {
-		want, err := compile(settings, target, 1, have)
-		require.NoError(b, err)
-		require.Equal(b, 1, diff(have, want).count())
+	settings, last, next := Settings{}.WithDefaults(), crowd(7000), crowd(7000)
+	for i := range 200 {
+		next.Flows[35*i].Class++
 	}
+	have, err := compile(settings, last, 1, newRuleset(0))
+	require.NoError(b, err)
+	b.Run("whole", func(b *testing.B) {
+		for b.Loop() {
+			want, err := compile(settings, next, 1, have)
+			require.NoError(b, err)
+			require.Equal(b, 200, diff(have, want).count())
+		}
+	})
+	b.Run("shortcut", func(b *testing.B) {
+		for b.Loop() {
+			c, _ := shortcut(settings, last, next, 1, have)
+			require.Equal(b, 200, c.count())
+			last, next = next, last
+		}
+	})
 }

@@ -51,7 +51,7 @@ func compile(settings Settings, target Target, id dpid, installed *ruleset) (*ru
 	if !used {
 		return newRuleset(0), nil
 	}
-	c.ruleset = newRuleset(len(installed.rules))
+	c.ruleset = newRuleset(len(target.Flows))
 	flows := make([]Flow, 0, len(target.Flows))
 	var elsewhere []Flow
 	for _, flow := range target.Flows {
@@ -81,12 +81,12 @@ func compile(settings Settings, target Target, id dpid, installed *ruleset) (*ru
 
 func (c *compiler) addFixed(table uint8, priority uint16, match openflow.Match, instructions openflow.Instructions) {
 	key := openflow.RuleKey{Table: table, Priority: priority, Match: match}
-	c.rules[key] = openflow.Rule{RuleKey: key, Cookie: c.cookie(0), Instructions: instructions}
+	c.add(openflow.Rule{RuleKey: key, Cookie: c.cookie(0), Instructions: instructions})
 }
 
 func (c *compiler) addFlow(flow Flow, instructions openflow.Instructions) {
 	key := c.flowKey(flow.Client)
-	c.rules[key] = openflow.Rule{RuleKey: key, Cookie: c.cookie(sliceOfClient(flow.Client)), Instructions: instructions}
+	c.add(openflow.Rule{RuleKey: key, Cookie: c.cookie(sliceOfClient(flow.Client)), Instructions: instructions})
 }
 
 // flowPlace is where the rule of each flow goes.

@@ -22,7 +22,9 @@ type reconciler struct {
 
 	// installed is nil when the switch has to be read again.
 	installed *ruleset
-	fences    []fence
+	// target is what installed was compiled from.
+	target Target
+	fences []fence
 }
 
 // reconcile sends what differs, and returns the number of changes.
@@ -36,9 +38,9 @@ func (r *reconciler) reconcile(target Target) (int, error) {
 }
 
 func (r *reconciler) attempt(target Target) (int, error) {
-	have := r.installed
+	have, remembered := r.installed, r.installed != nil
 	r.installed = nil
-	if have == nil {
+	if !remembered {
 		var err error
 		if have, err = r.read(); err != nil {
 			return 0, err
@@ -50,22 +52,36 @@ func (r *reconciler) attempt(target Target) (int, error) {
 			return 0, err
 		}
 	}
-	want, err := compile(r.settings, target, dpid(r.abilities.DPID), have)
+	want, c, err := r.prepare(have, remembered, target)
 	if err != nil {
 		return 0, err
 	}
-	if err := r.abilities.check(r.settings, want); err != nil {
-		return 0, err
-	}
-	if err := r.checkTablesFree(have, want); err != nil {
-		return 0, err
-	}
-	c := diff(have, want)
 	if err := r.change(c); err != nil {
 		return 0, err
 	}
-	r.installed = want
+	r.installed, r.target = want, target
 	return c.count(), nil
+}
+
+// prepare returns what the switch should hold, and the changes that lead there. It may reuse have.
+func (r *reconciler) prepare(have *ruleset, remembered bool, target Target) (*ruleset, *changes, error) {
+	id := dpid(r.abilities.DPID)
+	if remembered {
+		if c, ok := shortcut(r.settings, r.target, target, id, have); ok {
+			return have, c, nil
+		}
+	}
+	want, err := compile(r.settings, target, id, have)
+	if err == nil {
+		err = r.abilities.check(r.settings, want)
+	}
+	if err == nil {
+		err = r.checkTablesFree(have, want)
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	return want, diff(have, want), nil
 }
 
 func (r *reconciler) change(c *changes) error {

@@ -13,6 +13,14 @@ type ruleset struct {
 	rules  map[openflow.RuleKey]openflow.Rule
 	groups map[uint32]openflow.Group
 	meters map[uint32]openflow.Meter
+	// ambiguous says that a rule was added twice, so that the later one stands.
+	ambiguous bool
+}
+
+func (r *ruleset) add(rule openflow.Rule) {
+	before := len(r.rules)
+	r.rules[rule.RuleKey] = rule
+	r.ambiguous = r.ambiguous || len(r.rules) == before
 }
 
 func newRuleset(rules int) *ruleset {

@@ -1,9 +1,12 @@
 package sdn
 
 import (
+	"maps"
 	"math"
+	"math/rand/v2"
 	"net"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -143,4 +146,53 @@ func TestAbilitiesThatAreLacking(t *testing.T) {
 		assert.ErrorContains(t, unable.check(settings, want), c.want)
 		assert.NoError(t, unable.check(settings, newRuleset(0)), "any switch can be cleared")
 	}
+}
+
+func TestTheShortcutEqualsTheWholeCompilation(t *testing.T) {
+	random, settings := rand.New(rand.NewPCG(1, 2)), Settings{}.WithDefaults()
+	randomFlow := func() Flow {
+		flow := flowOf(v4(1+random.IntN(150)), random.IntN(2), random.IntN(2))
+		flow.Link = []string{"radio", "radio", "roof"}[random.IntN(3)]
+		return flow
+	}
+	taken := 0
+	for range 500 {
+		last := targetOf()
+		last.Links = append(last.Links, linkAt("roof", "2"))
+		for range 10 {
+			last.Flows = append(last.Flows, randomFlow())
+		}
+		next := last
+		next.Flows = slices.Clone(last.Flows)
+		for range random.IntN(3) {
+			switch at := random.IntN(len(next.Flows)); random.IntN(5) {
+			case 0:
+				next.Flows = slices.Delete(next.Flows, at, at+1)
+			case 1:
+				next.Flows = slices.Insert(next.Flows, at, randomFlow())
+			case 2:
+				next.Links = []Link{linkAt("radio", "1"), linkAt("roof", "1", "10.0.0.0/8")}
+			default:
+				client := next.Flows[at].Client
+				next.Flows[at] = randomFlow()
+				next.Flows[at].Client = client
+			}
+		}
+		have, err := compile(settings, last, 1, newRuleset(0))
+		require.NoError(t, err)
+		want, err := compile(settings, next, 1, have)
+		require.NoError(t, err)
+		whole, before := diff(have, want), maps.Clone(have.rules)
+		short, ok := shortcut(settings, last, next, 1, have)
+		if !ok {
+			require.Equal(t, before, have.rules)
+			continue
+		}
+		taken++
+		require.Equal(t, want, have)
+		for step := range steps {
+			require.ElementsMatch(t, whole.steps[step], short.steps[step])
+		}
+	}
+	assert.InDelta(t, 300, taken, 100)
 }

@@ -13,6 +13,8 @@ type session struct {
 	record     *switchRecord
 	log        *slog.Logger
 	address    string
+	// damaged says that the audit found our rules changed, and that they are not repaired yet.
+	damaged bool
 
 	// The controller's mutex guards these.
 	progress progress
@@ -60,6 +62,11 @@ func (s *session) enforce(r *revision) (ok bool) {
 	if changes > 0 {
 		s.log.Debug("switch confirmed", "changes", changes, "took", time.Since(start))
 	}
+	repaired := s.damaged && err == nil
+	if repaired {
+		s.damaged = false
+		s.log.Warn("somebody else changed our rules, and they are repaired", "changes", changes)
+	}
 	var before progress
 	s.controller.update(func() {
 		before, s.progress = s.progress, progress{r.number, err}
@@ -68,11 +75,14 @@ func (s *session) enforce(r *revision) (ok bool) {
 		} else {
 			s.rules = len(s.installed.rules)
 		}
+		if repaired {
+			s.record.repairs++
+		}
 	})
 	switch {
 	case err != nil && (before.err == nil || before.revision != r.number):
 		s.log.Error("switch cannot enforce the plan", "error", err)
-	case err == nil && (before.err != nil || before.revision == 0):
+	case err == nil && !repaired && (before.err != nil || before.revision == 0):
 		s.log.Info("switch enforces the plan", "rules", len(s.installed.rules), "changes", changes)
 	}
 	return err == nil
@@ -84,13 +94,8 @@ func (s *session) drifted(slice int) bool {
 		return false
 	}
 	s.installed = nil
-	if err == nil {
-		s.log.Warn("somebody else changed our rules; repairing them")
-		s.controller.update(func() {
-			s.progress = progress{}
-			s.record.repairs++
-		})
-	}
+	s.damaged = err == nil
+	s.controller.update(func() { s.progress = progress{} })
 	return true
 }
 
