@@ -49,7 +49,7 @@ type browserTab struct {
 	refusals *regexp.Regexp
 }
 
-func openTab(t *testing.T, browser context.Context, origin string) *browserTab {
+func openTab(browser context.Context, t *testing.T, origin string) *browserTab {
 	t.Helper()
 	ctx, closeTab := chromedp.NewContext(browser)
 	tab := &browserTab{t: t, ctx: ctx}

@@ -55,7 +55,7 @@ func TestDashboard(t *testing.T) {
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			server := newDeployment(t, test.config).start()
-			test.run(t, server, openTab(t, browser, server.url))
+			test.run(t, server, openTab(browser, t, server.url))
 		})
 	}
 }
@@ -82,7 +82,7 @@ func dashboardFollowsTraffic(t *testing.T, server *deployment, tab *browserTab) 
 		}
 	})
 
-	tab.await("#matches", `flood tablet@.* part of it is shed`)
+	tab.await("#matches", `flood tablet@\S+ \d [\d.]+ \d?\d\.\d% `)
 	tab.await(".link summary", `100 kbit/s .* Plan sheds \d`)
 	tab.await(".link figcaption", `^Offered [1-9]\d\d% Carried (\d\d\.\d|1[01]\d)% Budget 90.0%`)
 	tab.await(".classes tbody", `^\d [\d.]+% [\d.]+% [\d.]+% [\d.]+ m?s [\d.]+ m?s$`)
@@ -103,6 +103,7 @@ func dashboardPreviewsThenApplies(t *testing.T, server *deployment, tab *browser
 	tab.expectRefusals("status of 422")
 	tab.do(chromedp.Navigate(server.url))
 	before := server.plan()
+	tab.await("#matches", "video chief .* ms "+regexp.QuoteMeta(before.Subscriptions[1].Reason)+"$")
 
 	tab.fill("[name=bandwidth]", "10 MB/s"+kb.Enter)
 	tab.await("#what-if-problem", "may mean bytes")
@@ -161,7 +162,7 @@ func dashboardNoticesSilence(t *testing.T, server *deployment, first *browserTab
 		t.Skip("waits for the page's timeout; `make test-long` runs it")
 	}
 	relay := mqtttest.NewRelay(t, strings.TrimPrefix(server.url, "http://"))
-	tab := openTab(t, first.ctx, "http://"+relay.Address)
+	tab := openTab(first.ctx, t, "http://"+relay.Address)
 	tab.do(chromedp.Navigate("http://" + relay.Address))
 	tab.await("#range", "1–2 of 2")
 	relay.Freeze(true)
@@ -260,7 +261,7 @@ func dashboardAsksForToken(t *testing.T, server *deployment, tab *browserTab) {
 	tab.await("#matches", "alarm chief")
 	assert.Equal(t, server.url+"/", tab.value("location.href"), "the token stays out of the address")
 
-	rewriteSite(server, dashboardSite + strings.Replace(dashboardTokens, "an-operator", "the-next-operator", 1))
+	rewriteSite(server, dashboardSite+strings.Replace(dashboardTokens, "an-operator", "the-next-operator", 1))
 	require.NoError(t, server.Signal(syscall.SIGHUP))
 	tab.await("#token-problem", "not one of access.tokens")
 	assert.Empty(t, tab.text("main"))

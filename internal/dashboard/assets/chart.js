@@ -3,7 +3,7 @@
 import { html, render, svg } from './dom.js';
 import { clock, count, percent } from './format.js';
 
-const shortestSpanMs = 60_000;
+const shortestSpanMs = 30_000;
 const longestSpanMs = 300_000;
 // Samples come each second. A line is not drawn across a longer silence than this.
 const gapMs = 3500;
@@ -142,7 +142,7 @@ function loadTicks(peak) {
 
 function ageTicks(spanMs, pixels) {
   const labelPixels = 64;
-  const seconds = [15, 30, 60].find((step) => (1000 * step * pixels) / spanMs >= labelPixels) ?? 120;
+  const seconds = [10, 30, 60].find((step) => (1000 * step * pixels) / spanMs >= labelPixels) ?? 120;
   const [unitMs, unit] = seconds < 60 ? [1000, 's'] : [60_000, 'min'];
   return multiples(1000 * seconds, spanMs).map((age) => ({ age, label: `−${age / unitMs} ${unit}` }));
 }
