@@ -121,7 +121,7 @@ func (r *Receiver) Event(now time.Time, id uint16) (number uint64, fresh bool) {
 		return 0, false
 	}
 	r.counts.Lost--
-	if r.wantsRepair() || r.window.have-r.sentHave > check.Window/4 {
+	if r.wantsRepair() || r.windowFilling() {
 		r.hurry(now)
 	}
 	return number, true
@@ -134,6 +134,10 @@ func (r *Receiver) Resend(now time.Time, resend check.Resend) bool {
 		return false
 	}
 	r.counts.Recovered++
+	// A reply comes ahead of its events, so the check that it hurried may be needed no longer.
+	if r.hurried && !r.awaiting && !r.wantsRepair() && !r.windowFilling() {
+		r.schedule(now, false)
+	}
 	return true
 }
 
@@ -223,6 +227,9 @@ func (r *Receiver) answered(now time.Time, reply check.Reply, congested bool) {
 
 // wantsRepair reports whether something is known to be missing, under a strategy that acts on that.
 func (r *Receiver) wantsRepair() bool { return len(r.window.slots) > 0 && r.settings.adaptive() }
+
+// windowFilling reports whether the gateway needs an acknowledgement to go on numbering.
+func (r *Receiver) windowFilling() bool { return r.window.have-r.sentHave > check.Window/4 }
 
 func (r *Receiver) schedule(now time.Time, soon bool) {
 	wait := r.interval.Current()

@@ -168,6 +168,19 @@ func TestTheLastEventIsRecovered(t *testing.T) {
 	assert.Equal(t, 1500*ms, w.Interval())
 }
 
+func TestAGapCostsOnePromptCheck(t *testing.T) {
+	w := newWorld(t, Settings{}, check.Limits{})
+	w.pass(time.Second)
+	w.loss = 1
+	w.publish(100)
+	w.loss = 0
+	w.publish(1)
+	w.pass(50 * ms)
+	w.requireEachOnce(101)
+	w.pass(time.Second)
+	assert.Equal(t, uint64(2), w.Counts().Checks, "with the one that began the session")
+}
+
 func TestEventsLostBeforeTheFirstReplyAreRecovered(t *testing.T) {
 	w := coldWorld(t, Settings{}, check.Limits{})
 	w.loss = 0.5

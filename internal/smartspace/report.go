@@ -16,13 +16,11 @@ import (
 func ReportStrategies(results []StrategyResult) (*table.Table, []chart.Chart) {
 	rows := table.New("strategy", "interval_s", "losses_per_check", "unnoticed_s")
 	traces := chart.Chart{Title: "The first intervals", XLabel: "check", YLabel: "interval (s)"}
-	means := chart.Chart{Title: "Means in the long run", YLabel: "seconds",
-		Series: []chart.Series{{Name: "interval"}, {Name: "from a loss to its check"}}}
+	means := chart.Chart{Title: "Means in the long run", XLabel: "interval (s)", YLabel: "from a loss to its check (s)"}
 	for _, r := range results {
 		rows.Add(r.Name, table.Number(r.Interval, 1), table.Number(r.Losses, 2), table.Number(r.Unnoticed, 1))
-		means.Categories = append(means.Categories, r.Name)
-		means.Series[0].Y, means.Series[1].Y = append(means.Series[0].Y, r.Interval), append(means.Series[1].Y, r.Unnoticed)
-		if r.Name != recovery.Random && r.Name != recovery.Constant {
+		means.Series = append(means.Series, chart.Series{Name: r.Name, X: []float64{r.Interval}, Y: []float64{r.Unnoticed}, Style: chart.Points})
+		if slices.Contains([]string{recovery.AIMD, recovery.Weighted, recovery.Estimated}, r.Name) {
 			traces.Series = append(traces.Series, chart.Series{Name: r.Name, Y: r.Trace, Style: chart.Line})
 		}
 	}

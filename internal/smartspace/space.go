@@ -9,7 +9,6 @@ import (
 	"net"
 	"strconv"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -27,7 +26,6 @@ import (
 // sensor waits up to 3 s between readings, and the reasoners together update
 // their services 10 times a second. Every client wants every service.
 const (
-	// MaxClients goes with 100 reasoners, whose services then fit short topic names.
 	MaxClients         = 1000
 	ClientsPerReasoner = 10
 	sensorsPerReasoner = 100
@@ -41,11 +39,11 @@ const (
 
 // space is a broker, a gateway and a population, each member on a socket of its own.
 type space struct {
-	gateway *gateway.Gateway
-	air     air
-	sensors []*snclient.Client
-	clients []*client
-	logger  *slog.Logger
+	gateway            *gateway.Gateway
+	air                air
+	sensors, reasoners []*snclient.Client
+	clients            []*client
+	logger             *slog.Logger
 
 	mu sync.Mutex
 	// updates holds when each service update was published. Its index is its payload.
@@ -72,34 +70,72 @@ func (c *client) receive(event flow.Event) {
 	}
 }
 
+func (c *client) has(update uint32) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	_, ok := c.arrivals[update]
+	return ok
+}
+
 // build returns a space to close even with an error.
 func build(ctx context.Context, clients int, checks *recovery.Settings, seed uint64) (*space, error) {
 	reasoners := clients / ClientsPerReasoner
 	s := &space{air: air{random: rand.New(rand.NewPCG(seed, 1))}, logger: slog.New(slog.DiscardHandler),
-		sensors: make([]*snclient.Client, reasoners*sensorsPerReasoner), clients: make([]*client, clients)}
+		sensors:   make([]*snclient.Client, reasoners*sensorsPerReasoner),
+		reasoners: make([]*snclient.Client, reasoners), clients: make([]*client, clients)}
 	if err := s.serve(); err != nil {
 		return s, err
 	}
-	group, ctx := errgroup.WithContext(ctx)
+	group, joinCtx := errgroup.WithContext(ctx)
 	group.SetLimit(joining)
 	for i := range reasoners {
-		group.Go(func() error { return s.addReasoner(ctx, i, reasoners) })
+		group.Go(func() error { return s.addReasoner(joinCtx, i) })
 	}
 	for i := range s.sensors {
 		group.Go(func() (err error) {
-			if s.sensors[i], err = s.dial(ctx, nil); err == nil {
-				err = s.sense(ctx, i) // registers the topic
+			if s.sensors[i], err = s.dial(joinCtx, nil); err == nil {
+				err = s.sense(joinCtx, i) // registers the topic
 			}
 			return err
 		})
 	}
 	for i := range s.clients {
-		group.Go(func() error { return s.addClient(ctx, i, checks) })
+		group.Go(func() error { return s.addClient(joinCtx, i, checks) })
 	}
 	if err := group.Wait(); err != nil {
 		return s, fmt.Errorf("connecting %d participants, each with a socket: %w", reasoners+len(s.sensors)+clients, err)
 	}
-	return s, nil
+	return s, s.introduce(ctx)
+}
+
+// introduce has every client learn every service's topic id. An event waits
+// for its REGISTER to be accepted, so until then none could be lost.
+func (s *space) introduce(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	for reasoner := range s.reasoners {
+		update, err := s.update(ctx, reasoner)
+		for i := 0; err == nil && i < len(s.clients); err = ctx.Err() {
+			if s.clients[i].has(update) {
+				i++
+			} else {
+				time.Sleep(time.Millisecond)
+			}
+		}
+		if err != nil {
+			return fmt.Errorf("introducing the services to the clients: %w", err)
+		}
+	}
+	return nil
+}
+
+func (s *space) update(ctx context.Context, reasoner int) (update uint32, err error) {
+	s.mu.Lock()
+	update, session := uint32(len(s.updates)), s.reasoners[reasoner]
+	s.updates = append(s.updates, time.Now())
+	s.mu.Unlock()
+	return update, session.Publish(ctx, snclient.Message{
+		Topic: fmt.Sprint("service/", reasoner), Payload: binary.BigEndian.AppendUint32(nil, update)})
 }
 
 func (s *space) serve() error {
@@ -147,26 +183,22 @@ func (s *space) dial(ctx context.Context, onMessage func(snclient.Message)) (*sn
 }
 
 // addReasoner publishes a service after every so many readings of its sensors.
-func (s *space) addReasoner(ctx context.Context, index, reasoners int) error {
-	var self atomic.Pointer[snclient.Client]
+func (s *space) addReasoner(ctx context.Context, index int) error {
 	perUpdate := float64(len(s.sensors)) * sensorRate / serviceRate
-	readings := perUpdate * float64(index) / float64(reasoners)
+	readings := perUpdate * float64(index) / float64(len(s.reasoners))
 	session, err := s.dial(ctx, func(snclient.Message) {
 		if readings++; readings < perUpdate {
 			return
 		}
 		readings -= perUpdate
-		s.mu.Lock()
-		payload := binary.BigEndian.AppendUint32(nil, uint32(len(s.updates)))
-		s.updates = append(s.updates, time.Now())
-		s.mu.Unlock()
-		// An update that fails counts against every mode alike.
-		_ = self.Load().Publish(context.Background(), snclient.Message{Topic: fmt.Sprintf("%02d", index), Payload: payload})
+		_, _ = s.update(context.Background(), index) // one that fails counts as not delivered
 	})
 	if err != nil {
 		return err
 	}
-	self.Store(session)
+	s.mu.Lock()
+	s.reasoners[index] = session
+	s.mu.Unlock()
 	_, err = session.Subscribe(ctx, fmt.Sprintf("sensor/%d/+", index), 0)
 	return err
 }
@@ -187,7 +219,7 @@ func (s *space) addClient(ctx context.Context, index int, checks *recovery.Setti
 		connection.Close()
 		socket.Close()
 	})
-	return connection.Subscribe(ctx, "+", 0)
+	return connection.Subscribe(ctx, "service/+", 0)
 }
 
 func (s *space) sense(ctx context.Context, sensor int) error {

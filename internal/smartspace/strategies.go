@@ -20,7 +20,7 @@ const (
 	// eventsPerLoss gives the Bernoulli estimate a loss share of 5%.
 	eventsPerLoss = 20
 	// traced is how many intervals a StrategyResult keeps.
-	traced = 60
+	traced = 40
 )
 
 // StrategyResult is how one strategy behaves in the long run.

@@ -53,7 +53,7 @@ type Trial struct {
 // Result is what a trial measured.
 type Result struct {
 	Trial
-	Sensors, Reasoners, Updates int
+	Sensors, Updates int
 	// Delivered is the share of updates that reached a client, over all clients.
 	Delivered  float64
 	Duplicates int
@@ -101,7 +101,7 @@ func (t Trial) Run(ctx context.Context) (Result, error) {
 }
 
 func (s *space) measure(t Trial, start time.Time) Result {
-	result := Result{Trial: t, Sensors: len(s.sensors), Reasoners: t.Clients / ClientsPerReasoner,
+	result := Result{Trial: t, Sensors: len(s.sensors),
 		CheckRates: make([]float64, 2*t.Duration/Slice)}
 	s.mu.Lock()
 	updates := slices.Clone(s.updates)
