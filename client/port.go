@@ -19,7 +19,8 @@ const unsure = -1
 
 // port is one of the client's sockets, the flow on it, and what that has received.
 type port struct {
-	socket *net.UDPConn
+	socket  *net.UDPConn
+	overlap overlap
 
 	mu sync.Mutex
 	// flow and gateway change only in flows.run, which reads them without the lock.

@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -67,11 +68,16 @@ func (f *flows) try(ctx context.Context) (err error) {
 // hands a filter over at that moment, and the old flow stays connected for the
 // events still queued for it, or to be recovered.
 func (f *flows) apply(ctx context.Context, wanted target) error {
+	var since time.Time
+	if !slices.ContainsFunc(f.all, func(p *port) bool { return p.flow != nil }) {
+		since = time.Now() // nothing is on its way yet
+	}
 	for i, p := range f.all {
 		if err := f.connect(ctx, i, wanted); err != nil {
 			return err
 		}
 		p.expect(wanted.filters[i])
+		p.overlap.set(wanted.filters, i, since)
 	}
 	outages := f.outages.Load()
 	var joining, leaving errgroup.Group
@@ -88,6 +94,9 @@ func (f *flows) apply(ctx context.Context, wanted target) error {
 	joinErr := joining.Wait()
 	var left []string
 	for i, p := range f.all {
+		if joinErr == nil {
+			p.overlap.set(wanted.filters, i, time.Now().Add(overlapGrace))
+		}
 		for _, filter := range p.filters() {
 			if _, stays := wanted.filters[i][filter]; !stays && !f.awaited(filter, wanted) {
 				left = append(left, filter)
@@ -149,7 +158,9 @@ func (f *flows) connect(ctx context.Context, index int, wanted target) error {
 		OnLost: func() { f.outages.Add(1) },
 		OnEvent: func(event flow.Event) {
 			p.count(event)
-			f.inbox.deliver(event)
+			if !p.overlap.isCopy(event.Topic, event.Received.Add(-event.Age)) {
+				f.inbox.deliver(event)
+			}
 		},
 	})
 	if err == nil {

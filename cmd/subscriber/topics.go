@@ -66,7 +66,7 @@ func parseTopic(flag string) (s client.Subscription, err error) {
 	s.Topic = flag[:cut]
 	const options = "the options are deadline, min_success, qos, kind, alpha and latest"
 	if _, rest, found := strings.Cut(s.Topic, "="); found {
-		// In "a=5,min_sucess=0.9" a misspelt option would pass for the weight.
+		// In "a=5,floor=0.9" the value of an unknown option would pass for the weight.
 		weight, option, _ := strings.Cut(rest, ",")
 		if _, err := strconv.ParseFloat(weight, 64); err == nil && option != "" && !strings.Contains(option, "/") {
 			return s, fmt.Errorf("%s, not %q", options, option[strings.LastIndexByte(option, ',')+1:])
