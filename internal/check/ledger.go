@@ -14,6 +14,10 @@ const (
 	holdOffDoublings = 5
 )
 
+// An event that has waited this long for the budget is given up once half a
+// window has followed it. It would otherwise stop the numbering of all classes.
+const starvation = 2 * time.Second
+
 // Ledger numbers the events of one client, and remembers those that it has not acknowledged.
 type Ledger[C any] struct {
 	server *Server[C]
@@ -33,8 +37,9 @@ type Ledger[C any] struct {
 }
 
 type entry struct {
-	event              *Event
-	notBefore          time.Duration // on the server's clock
+	event *Event
+	// waitUntil, on the server's clock, ends the hold-off, or the wait of a queued entry.
+	waitUntil          time.Duration
 	class              uint8
 	copies             uint8
 	queued, superseded bool
@@ -121,12 +126,12 @@ func (l *Ledger[C]) answer(now time.Duration) {
 				break
 			}
 			switch found := l.find(number); {
-			case found == nil:
+			case found == nil, found.queued && now > found.waitUntil && l.last-number > Window/2:
 				reply.Gone.Add(number)
 			case found.superseded:
 				reply.Superseded.Add(number)
-			case !found.queued && now >= found.notBefore:
-				found.queued = l.link.queueResend(l, number, found.class)
+			case !found.queued && now >= found.waitUntil:
+				found.queued, found.waitUntil = l.link.queueResend(l, number, found.class), now+starvation
 			}
 		}
 	}

@@ -110,7 +110,7 @@ func (s *Server[C]) encodeResend(r resend[C]) bool {
 	if found.superseded {
 		return false
 	}
-	found.notBefore = s.now + firstHoldOff<<found.copies
+	found.waitUntil = s.now + firstHoldOff<<found.copies
 	found.copies = min(found.copies+1, holdOffDoublings)
 	s.stats.Resent++
 	if !found.event.resent {

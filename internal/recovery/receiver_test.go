@@ -26,6 +26,8 @@ type world struct {
 	delay, shuffle    time.Duration
 	inFlight          []packet
 
+	// classOf gives the class of an event.
+	classOf    func(event int) int
 	published  int
 	arrivals   map[int]int
 	gone       uint64
@@ -47,7 +49,7 @@ func newWorld(t *testing.T, settings Settings, limits check.Limits) *world {
 
 func coldWorld(t *testing.T, settings Settings, limits check.Limits) *world {
 	w := &world{Receiver: NewReceiver(settings, seeded(1)), t: t, now: time.Unix(1000, 0), random: seeded(2),
-		delay: ms, arrivals: map[int]int{}}
+		delay: ms, classOf: func(int) int { return 0 }, arrivals: map[int]int{}}
 	w.server = check.NewServer[int](w.now, limits)
 	w.ledger = w.server.Open(0)
 	w.Start(w.now)
@@ -68,7 +70,7 @@ func (w *world) publish(count int) {
 	for range count {
 		event := w.published
 		w.published++
-		id := w.ledger.Number(w.server.Record(w.now, "t", []byte(strconv.Itoa(event))), 0)
+		id := w.ledger.Number(w.server.Record(w.now, "t", []byte(strconv.Itoa(event))), w.classOf(event))
 		w.carry(func() {
 			if _, fresh := w.Event(w.now, id); fresh {
 				w.arrivals[event]++
@@ -254,6 +256,22 @@ func TestChecksKeepToWhatTheLinkAffords(t *testing.T) {
 	w.stream(10, time.Minute)
 	assert.InDelta(t, 22, w.Counts().Checks, 8)
 	assert.NotZero(t, w.Counts().Recovered)
+}
+
+func TestAStarvedBacklogDoesNotHoldUpTheTopClass(t *testing.T) {
+	w := newWorld(t, Settings{}, check.Limits{TopicEvents: 1 << 17})
+	link := w.server.NewLink()
+	link.SetBudget(1e6, 20e3, 49)
+	w.ledger.SetLink(link)
+	w.loss, w.classOf = 0.2, func(event int) int { return min(event%20, 1) }
+	w.stream(500, 80*time.Second)
+	top := 0
+	for event := 0; event < w.published; event += 20 {
+		top += w.arrivals[event]
+	}
+	assert.InEpsilon(t, w.published/20, top, 0.02)
+	assert.NotZero(t, w.gone)
+	assert.False(t, w.unknownGap)
 }
 
 func TestNewLossesAreAskedForBeforeABacklog(t *testing.T) {

@@ -1,6 +1,7 @@
 package recovery
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -15,6 +16,8 @@ type window struct {
 	// Every number up to have is settled. slots describe those that follow, up to the last known.
 	have  uint64
 	slots []slot
+	// turn is the last number that was asked for again.
+	turn uint64
 }
 
 type slot struct {
@@ -47,20 +50,28 @@ func (w *window) settle(number uint64) bool {
 	return true
 }
 
-// ask picks the numbers for one request. Those not asked for yet come first, or
-// a backlog that waits on the budget would hide a newer loss of a higher class.
+// ask picks the numbers for one request: first those not asked for yet, then
+// the others in rotation. A backlog that waits on the budget would otherwise
+// hide the newer losses of a higher class.
 func (w *window) ask(now time.Time) check.Ranges {
 	var chosen check.Ranges
-	for _, asked := range []bool{false, true} {
+	pick := func(asked bool, after, upTo uint64) (last uint64) {
 		var ranges check.Ranges
-		for i, s := range w.slots {
-			if !s.missed.IsZero() && s.asked == asked && now.Sub(s.missed) >= reordering && !ranges.Add(w.have+1+uint64(i)) {
+		for number := max(after, w.have) + 1; number <= min(upTo, w.last()); number++ {
+			s := w.slots[number-w.have-1]
+			if !s.missed.IsZero() && s.asked == asked && now.Sub(s.missed) >= reordering && !ranges.Add(number) {
 				break
 			}
 		}
-		chosen = append(chosen, ranges[:min(len(ranges), check.MaxRanges-len(chosen))]...)
+		for _, span := range ranges[:min(len(ranges), check.MaxRanges-len(chosen))] {
+			chosen, last = append(chosen, span), span.Last
+		}
+		return last
 	}
-	slices.SortFunc(chosen, func(a, b check.Range) int { return int(a.First-w.have) - int(b.First-w.have) })
+	pick(false, 0, w.last())
+	onward := pick(true, w.turn, w.last())
+	w.turn = cmp.Or(pick(true, 0, w.turn), onward, w.turn)
+	slices.SortFunc(chosen, func(a, b check.Range) int { return cmp.Compare(a.First, b.First) })
 	for number := range chosen.All {
 		w.slots[number-w.have-1].asked = true
 	}
