@@ -133,8 +133,8 @@ func (c *capacity) infer(now time.Time, surging bool) {
 	setting := c.setting()
 	if r.sent != nil && (!r.disturbed || c.phase == onTrial || c.phase == draining) {
 		f, measured := r.finding()
-		if doubt := c.shortfall(f); c.phase == probing && age < 2*shortestRound && doubt > 0.5 && doubt < 1.5 {
-			return // too close to call
+		if measured && c.tooClose(c.shortfall(f), age) {
+			return
 		}
 		if measured {
 			f.sent = c.align(f.sent, r.dueRate())
@@ -145,6 +145,19 @@ func (c *capacity) infer(now time.Time, surging bool) {
 	if c.setting() != setting {
 		c.round.began = now.Add(takesEffect)
 		c.round.notBefore = c.round.began
+	}
+}
+
+// tooClose reports whether a round should go on, because more events would settle it.
+func (c *capacity) tooClose(shortfall float64, age time.Duration) bool {
+	switch c.phase {
+	case probing:
+		return shortfall > 0.5 && shortfall < 2 && age < 2*shortestRound
+	case steady, suspicious:
+		// On a noisy radio, ending the lucky rounds early would understate its loss.
+		return c.loss.explained == 0 && shortfall > 0.4 && shortfall <= 1 && age < longestRound
+	default:
+		return false
 	}
 }
 
@@ -189,6 +202,9 @@ func (c *capacity) decide(now time.Time, f finding, measured bool) {
 	case short && c.phase == probing:
 		c.bandwidth = max(carried, c.proven)
 		c.rest(now)
+		if carried > 1.15*c.proven {
+			c.nextProbe = now.Add(probeAfter / 3) // the link has widened, and may not have stopped
+		}
 	case short && c.phase == suspicious:
 		// The first short round may have begun before the trouble; this one did not.
 		c.phase, c.symptom, c.trial = onTrial, f, carried

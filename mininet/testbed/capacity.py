@@ -75,12 +75,12 @@ def measure(programs: Programs, scenario: Json, mode: str, schedule: Schedule, s
     back = watch.time_until(schedule.narrow_at, schedule.widen_at,
                             lambda s: s["planned_rate"] <= budget * s["real_bandwidth"])
     since = [s for s in watch.samples if schedule.narrow_at + (back or 0) <= s["seconds"] < schedule.widen_at]
+    last_low = max((s["seconds"] for s in watch.samples if s["planned_bandwidth"] < bandwidth), default=0)
     return {
         "mode": mode, "bandwidth": bandwidth, "seed": seed, **vars(schedule),
         "back_in_budget_seconds": back,
         "overloaded_share": sum(s["planned_rate"] > s["real_bandwidth"] for s in since) / max(1, len(since)),
-        "capacity_used_seconds": watch.time_until(schedule.widen_at, schedule.seconds,
-                                                  lambda s: s["planned_bandwidth"] >= bandwidth),
+        "capacity_used_seconds": watch.time_until(schedule.widen_at, schedule.seconds, lambda s: s["seconds"] > last_low),
         "least_planned_bandwidth": min(sample["planned_bandwidth"] for sample in watch.samples),
         "top_class_published": sum(published[name] for _, name in top),
         "top_class_received": sum(arrived[key] for key in top),

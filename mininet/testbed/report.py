@@ -46,7 +46,7 @@ def print_capacity(run: Json) -> None:
     print(f"Planned beyond the narrow link after that, as probes do: {run['overloaded_share']:.0%} of the time")
     print(f"Least bandwidth planned: {run['least_planned_bandwidth'] / 1000:.0f} kbit/s, "
           f"with {run['share'] * run['bandwidth'] / 1000:.0f} real")
-    print(f"Full bandwidth planned after widening: {_seconds(run['capacity_used_seconds'])}")
+    print(f"Full bandwidth planned for good after widening: {_seconds(run['capacity_used_seconds'])}")
     print(f"Top class: {run['top_class_received']} of {run['top_class_published']} events")
     _warn_of_overruns(run)
 
