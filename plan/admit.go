@@ -29,7 +29,7 @@ func Admit(state State, candidates []Subscriber, options Options) []error {
 		}
 		state.Subscribers = append(state.Subscribers, candidate)
 	}
-	claims := resolve(state).claims(options)
+	claims := resolve(state, new(workspace)).claims(options)
 
 	held := make([]float64, len(state.Links)+1)
 	standing := map[string]claim{}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math"
 	"math/rand/v2"
+	"sync"
 
 	"github.com/priodex/priodex/droprate"
 	"github.com/priodex/priodex/priority"
@@ -23,8 +24,13 @@ func Compute(state State, options Options) (*Plan, error) {
 	if options.Levels < 0 {
 		return nil, errors.New("the number of levels cannot be negative")
 	}
-	n := resolve(state)
-	p := &Plan{Links: make([]LinkPlan, 0, len(state.Links)), Subscriptions: make([]Outcome, len(n.demands))}
+	p := &Plan{Links: make([]LinkPlan, 0, len(state.Links))}
+	var naming sync.WaitGroup // another core can take the page faults of the plan's largest array
+	naming.Go(func() { p.Subscriptions = namedOutcomes(state) })
+
+	space := workspaces.Get().(*workspace)
+	defer workspaces.Put(space)
+	n := resolve(state, space)
 	n.upstream.report(p)
 	for index := range n.receivers {
 		if index == len(n.Links) && len(n.receivers[index]) == 0 {
@@ -36,10 +42,31 @@ func Compute(state State, options Options) (*Plan, error) {
 		l.formFlows()
 		l.grantFloors()
 		l.decide()
+		naming.Wait()
 		l.predict(p)
 		l.release()
 	}
+	naming.Wait()
 	return p, nil
+}
+
+func (s State) countSubscriptions() (total int) {
+	for i := range s.Subscribers {
+		total += len(s.Subscribers[i].Subscriptions)
+	}
+	return total
+}
+
+// namedOutcomes has an outcome for each subscription, with only its subscriber and topic filled in.
+func namedOutcomes(state State) []Outcome {
+	outcomes, next := make([]Outcome, state.countSubscriptions()), 0
+	for i := range state.Subscribers {
+		for j := range state.Subscribers[i].Subscriptions {
+			outcomes[next].Subscriber, outcomes[next].Topic = state.Subscribers[i].ID, state.Subscribers[i].Subscriptions[j].Topic
+			next++
+		}
+	}
+	return outcomes
 }
 
 // linkPlanner plans one link. Links share no bandwidth, so each is planned by itself.

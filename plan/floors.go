@@ -67,10 +67,11 @@ func (l *linkPlanner) grantFloors() {
 	if l.policy.Drop == DropNone {
 		room = math.Inf(1)
 	}
-	least := make([]float64, len(l.flows))
+	l.shedding = reuse(&l.space.shedding, len(l.flows))
+	clear(l.shedding)
 	for _, f := range byFalling(l.floors(0), func(f floor) float64 { return f.density }) {
-		least[f.flow] = f.within(room-l.floorLoad, l.Levels)
-		l.floorLoad += least[f.flow] * f.load
+		keep := f.within(room-l.floorLoad, l.Levels)
+		l.shedding[f.flow].Floor, l.floorLoad = keep, l.floorLoad+keep*f.load
 	}
 
 	var asking []*demand
@@ -82,15 +83,14 @@ func (l *linkPlanner) grantFloors() {
 		})
 	}
 	for _, d := range byFalling(asking, func(d *demand) float64 { return d.density }) {
-		if more := d.load * (1 - least[d.flow]); more == 0 || l.floorLoad+more <= room+forgiven/1000 {
+		if more := d.load * (1 - l.shedding[d.flow].Floor); more == 0 || l.floorLoad+more <= room+forgiven/1000 {
 			d.reliable = true
 			l.floorLoad, l.reserved = l.floorLoad+more, l.reserved+d.load
 		}
 	}
 
-	l.shedding = make([]droprate.Flow, len(l.flows))
 	for i := range l.flows {
-		l.shedding[i] = l.flows[i].forShedding(least[i])
+		l.shedding[i] = l.flows[i].forShedding(l.shedding[i].Floor)
 	}
 }
 

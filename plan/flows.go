@@ -26,12 +26,12 @@ func (l *linkPlanner) formFlows() {
 	for _, r := range l.receivers {
 		most += min(len(r.demands), cmp.Or(r.maxFlows, len(r.demands)))
 	}
-	l.flows, l.values = make([]flow, 0, most), make([]float64, 0, most)
+	l.flows, l.values = reuse(&l.space.flows, most)[:0], reuse(&l.space.values, most)[:0]
 	g := grouper{linkPlanner: l}
 	if l.schedulesDeadlines() && most < l.count {
 		g.planEachAlone()
 	}
-	members := make([]*demand, l.count)
+	members := reuse(&l.space.members, l.count)
 	for i := range l.receivers {
 		r := &l.receivers[i]
 		g.group(r, members[:len(r.demands)])
@@ -185,7 +185,7 @@ func (g *grouper) cut(members []*demand, run func(i int) int) {
 // planEachAlone finds what each subscription would keep in a flow of its own,
 // and has its flow field point to that share until it joins a real flow.
 func (g *grouper) planEachAlone() {
-	flows := make([]droprate.Flow, 0, g.count)
+	flows := reuse(&g.space.shedding, g.count)[:0]
 	g.eachDemand(func(_ *receiver, d *demand) {
 		f := droprate.Flow{Load: d.load, Weight: d.logWeight(), Loss: 1 - d.survival}
 		if d.hasFloor {

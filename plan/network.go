@@ -6,6 +6,7 @@ import "math"
 type network struct {
 	State
 	*catalog
+	space *workspace
 	// receivers lists the subscribers behind each link, and last those behind none.
 	receivers        [][]receiver
 	demands          []demand
@@ -97,14 +98,10 @@ func (d *demand) eachTerm(visit func(term)) {
 	}
 }
 
-func resolve(state State) *network {
+func resolve(state State, space *workspace) *network {
 	state.Policy = state.Policy.WithDefaults()
-	n := &network{State: state, catalog: newCatalog(state.Topics), receivers: make([][]receiver, len(state.Links)+1)}
-	total := 0
-	for i := range state.Subscribers {
-		total += len(state.Subscribers[i].Subscriptions)
-	}
-	n.demands = make([]demand, total)
+	n := &network{State: state, space: space, catalog: newCatalog(state.Topics), receivers: make([][]receiver, len(state.Links)+1)}
+	n.demands = reuse(&space.demands, state.countSubscriptions())
 	place := n.placer()
 	first := 0
 	for i := range state.Subscribers {

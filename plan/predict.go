@@ -39,8 +39,7 @@ type forecaster struct {
 // forecast fills in one subscription's outcome, and adds it to the totals.
 func (f *forecaster) forecast(r *receiver, d *demand, out *Outcome) {
 	class, keep := f.classes[d.flow], d.keep(f.kept)
-	out.Subscriber, out.Topic, out.Link = r.ID, d.Topic, f.link.Name
-	out.Flow, out.Priority = int(f.flows[d.flow].number), class
+	out.Link, out.Flow, out.Priority = f.link.Name, int(f.flows[d.flow].number), class
 	out.DropRate, out.SuccessRate = 1-keep, keep*f.served[class]*d.survival
 	out.Rate, out.BitRate = d.traffic.rate, d.load*float64(f.link.Bandwidth)
 	if d.reliable {
@@ -48,9 +47,8 @@ func (f *forecaster) forecast(r *receiver, d *demand, out *Outcome) {
 	}
 
 	// The delay of Eq. 10.
-	outside := f.outside(r, d.traffic)
-	rest := outside.Plus(f.behindOwn(r, d, f.batched))
-	delay, ifBatched := f.class(d, f.batched).Wait.Mean+rest.Mean, math.Inf(1)
+	outside, own := f.outside(r, d.traffic), f.behindOwn(r, d, f.batched)
+	delay, ifBatched := f.class(d, f.batched).Wait.Mean+outside.Mean+own.Mean, math.Inf(1)
 	if f.saturated[class] {
 		delay = math.Inf(1)
 	} else if f.shared && !f.batched {
@@ -63,7 +61,7 @@ func (f *forecaster) forecast(r *receiver, d *demand, out *Outcome) {
 	if d.hasDeadline {
 		share := out.SuccessRate
 		if share > 0 {
-			share *= f.punctuality(r, d, rest)
+			share *= f.punctuality(r, d, outside, own)
 		}
 		if out.OnTimeRate = f.numbers.of(share); share < out.SuccessRate {
 			onTime = d.utilityAt(share)
@@ -85,42 +83,49 @@ func (c *carriage) class(d *demand, batched bool) *queueing.Class {
 	return &c.alone[c.classes[d.flow]]
 }
 
-// behindOwn is what an event waits because of its own publication: for the
+// ownWait is what an event waits because of its own publication: for the
 // copies ahead of it, and for higher classes that go between them or its packets.
-func (c *carriage) behindOwn(r *receiver, d *demand, batched bool) queueing.Time {
+type ownWait struct {
+	queueing.Time
+	// served is the part that the copies themselves take.
+	served queueing.Time
+}
+
+func (c *carriage) behindOwn(r *receiver, d *demand, batched bool) (wait ownWait) {
 	t := d.traffic
-	if !batched && t.lead <= 0 {
-		return queueing.Time{}
+	if !batched && t.lead <= 0 || t.service <= 0 {
+		return wait
 	}
 	perEvent := 1 / t.delivered
-	lead := max(0, t.lead*perEvent)
-	ahead := queueing.Time{Mean: lead}
-	if batched && c.mayHaveTraffic(d.filter) && t.rate > 0 {
+	lead, service, spread := max(0, t.lead*perEvent), t.service*perEvent, max(0, t.serviceVariance/t.service)
+	if batched && t.rate > 0 {
 		var sum, square float64
 		d.eachTerm(func(term term) {
 			own := c.cellOf(term.filter, c.classes[d.flow])
 			sum, square = sum+term.sign*own.ahead, square+term.sign*own.aheadSquare
 		})
-		mean, service := sum*perEvent, t.service*perEvent
-		if others := mean - c.share(r, d)*service/2; others > 1e-9*service && service > 0 {
-			// All copies of a publication are as large as each other, so their times vary together.
-			together := 2 * others * t.serviceVariance / t.service
-			ahead = ahead.Plus(queueing.Time{Mean: others, Variance: max(0, square*perEvent-mean*mean+together)})
+		mean := sum * perEvent
+		if others := mean - c.share(r, d)*service/2; others > 1e-9*service {
+			variance := square*perEvent - mean*mean - (mean*mean-others*others)*spread/service
+			wait.served = queueing.Time{Mean: others, Variance: max(0, variance)}
 		}
 	}
-	if ahead.Mean > 0 {
-		ahead = c.class(d, batched).Higher.Stretch(ahead)
-		ahead.Mean -= lead // sending its own packets is counted with the time outside the queue
+	if lead+wait.served.Mean > 0 {
+		wait.Time = c.class(d, batched).Higher.Stretch(wait.served.Plus(queueing.Time{Mean: lead}))
+		wait.Mean -= lead // sending its own packets is counted with the time outside the queue
+		// All copies of a publication are as large as each other, so this wait and its own service vary together.
+		if spread > 0 {
+			wait.Variance += 2 * wait.Mean * spread
+		}
 	}
-	return ahead
+	return wait
 }
 
 // fewTopics is the most topics of a wildcard whose punctuality is worked out one by one.
 const fewTopics = 8
 
-// punctuality is the share of a subscription's delivered events that meets its
-// deadline. rest is all of their delay but the wait for the work found at the link.
-func (f *forecaster) punctuality(r *receiver, d *demand, rest queueing.Time) float64 {
+// punctuality is the share of a subscription's delivered events that meets its deadline.
+func (f *forecaster) punctuality(r *receiver, d *demand, outside queueing.Time, own ownWait) float64 {
 	class := f.class(d, f.batched)
 	switch {
 	case f.saturated[f.classes[d.flow]]:
@@ -134,16 +139,24 @@ func (f *forecaster) punctuality(r *receiver, d *demand, rest queueing.Time) flo
 			f.eachTopic(t.filter, func(id filterID) {
 				part := *d
 				part.filter, part.corrections, part.traffic = id, nil, &f.sourceOf(id).traffic
-				rest := f.outside(r, part.traffic).Plus(f.behindOwn(r, &part, f.batched))
-				share += t.sign * part.traffic.delivered * f.punctuality(r, &part, rest)
+				share += t.sign * part.traffic.delivered * f.punctuality(r, &part, f.outside(r, part.traffic), f.behindOwn(r, &part, f.batched))
 			})
 		})
 		return min(max(share/d.traffic.delivered, 0), 1)
 	}
-	fixed := min(max(0, d.traffic.fixed/d.traffic.delivered), rest.Mean)
+	rest := outside.Plus(own.Time)
+	if math.IsInf(rest.Mean, 1) {
+		return 0
+	}
+	// The rest of the delay is taken as a gamma distribution above the least that it can be.
+	fixed := max(d.traffic.fixed/d.traffic.delivered, nearLeast(outside)) + nearLeast(own.served)
+	fixed = min(fixed, rest.Mean)
 	rest.Mean -= fixed
 	return min(1, class.Within(d.Deadline.Seconds()-fixed, rest))
 }
+
+// nearLeast is where a uniform distribution with the mean and variance of t starts.
+func nearLeast(t queueing.Time) float64 { return max(0, t.Mean-math.Sqrt(3*t.Variance)) }
 
 // fullBufferWait is how long a saturated class takes to work off a full buffer.
 func (c *carriage) fullBufferWait(class *queueing.Class) float64 {

@@ -24,7 +24,7 @@ func Simulate(ctx context.Context, state State, options Options, events uint64) 
 	if err != nil {
 		return nil, err
 	}
-	n := resolve(state)
+	n := resolve(state, new(workspace))
 	simulated, err := n.forSimulator(p)
 	if err != nil {
 		return nil, err

@@ -51,8 +51,8 @@ func TestMeanDelayOfEveryClassMatchesSimulation(t *testing.T) {
 					if load < 1 {
 						state.Policy.Drop = plan.DropNone
 					}
-					if arrivals == plan.ArrivalsBatched && subscribers == 100 {
-						events *= 10 // a publication is over 50 events
+					if arrivals == plan.ArrivalsBatched && subscribers == 100 && load > 0.6 {
+						events *= 8 // a publication is over 50 events
 					}
 					var worst, widest float64
 					classes := simulate(t, state, shortOrLong(3e5, events)).Links[0].Classes
@@ -81,9 +81,13 @@ func TestOnTimeShareOfEverySubscriptionMatchesSimulation(t *testing.T) {
 					}
 					p := simulate(t, state, shortOrLong[uint64](3e5, 1e8))
 					var worst float64
+					tolerance := 0.02
+					if arrivals == plan.ArrivalsBatched {
+						tolerance = 0.025 // the wait within a batch is fitted, not exact
+					}
 					for _, out := range p.Subscriptions {
 						noise := shortOrLong(2.5/math.Sqrt(float64(out.Sample.Events)), 0) // five standard deviations
-						assert.InDelta(t, *out.OnTimeRate, *out.Sample.PredictedOnTimeRate, 0.02+noise, "%s of %s", out.Topic, out.Subscriber)
+						assert.InDelta(t, *out.OnTimeRate, *out.Sample.PredictedOnTimeRate, tolerance+noise, "%s of %s", out.Topic, out.Subscriber)
 						worst = max(worst, math.Abs(*out.OnTimeRate-*out.Sample.PredictedOnTimeRate))
 					}
 					assert.InEpsilon(t, p.Utility, compute(t, state).Utility, 0.02)

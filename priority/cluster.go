@@ -1,6 +1,9 @@
 package priority
 
-import "slices"
+import (
+	"slices"
+	"sync"
+)
 
 // Cluster chooses the classes with the least within-class variance: the exact
 // one-dimensional k-means optimum. Equal values share a class, and no class
@@ -97,11 +100,25 @@ func (m *KMeans) fill(fewer, starts []int32, first, last, low, high int) {
 			}
 		}
 		m.best[end], starts[end] = best, int32(start)
+		if last-first > worthACore {
+			m.fillBoth(fewer, starts, first, end, last, low, start, high)
+			return
+		}
 		if first < end {
 			m.fill(fewer, starts, first, end-1, low, start)
 		}
 		first, low = end+1, start
 	}
+}
+
+// worthACore is the number of prefixes from which the two halves are solved side by side.
+const worthACore = 1 << 14
+
+func (m *KMeans) fillBoth(fewer, starts []int32, first, solved, last, low, start, high int) {
+	var shorter sync.WaitGroup
+	shorter.Go(func() { m.fill(fewer, starts, first, solved-1, low, start) })
+	m.fill(fewer, starts, solved+1, last, start, high)
+	shorter.Wait()
 }
 
 func resize[T any](slice []T, n int) []T {

@@ -86,6 +86,14 @@ func TestClusterTellsSmallValuesApartBesideAHugeOne(t *testing.T) {
 	assert.Equal(t, []int{2, 2, 0, 1, 1}, priority.Cluster([]float64{1e-4, 2e-4, 1e9, 8e-4, 9e-4}, 3))
 }
 
+func TestClusterFindsClumpsAmongManyValues(t *testing.T) {
+	values, want := make([]float64, 50_000), make([]int, 50_000)
+	for i := range values {
+		values[i], want[i] = float64(i)/1e6-float64(i%4), i%4
+	}
+	assert.Equal(t, want, priority.Cluster(values, 4))
+}
+
 func TestRankIsAStableSort(t *testing.T) {
 	random := rand.New(rand.NewPCG(3, 3))
 	for _, n := range []int{0, 1, 100, 3000} {

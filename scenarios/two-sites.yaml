@@ -24,4 +24,4 @@ subscribers:
   - id: medic
     subscriptions:
       - {topic: building/+/smoke, utility: {weight: 20}, deadline: 50ms}
-      - {topic: building/camera, min_success: 0.3}
+      - {topic: building/camera, min_success: 0.3, deadline: 2s}

@@ -158,27 +158,35 @@ func (c *Comparison) Save(folder string) error {
 		return err
 	}
 	utility := chart.Chart{Title: "On-time utility", XLabel: "priority policy", YLabel: "share of the full-link bound"}
-	delay := chart.Chart{Title: "Mean delay (no bar: unbounded)", XLabel: "priority policy", YLabel: "ms", LogY: true}
+	delay := chart.Chart{Title: "Mean delay (no bar: unbounded)", XLabel: "priority policy", YLabel: "ms"}
 	for _, priority := range priorities {
 		utility.Categories = append(utility.Categories, string(priority))
 	}
 	delay.Categories = utility.Categories
+	last := c.Rows[len(c.Rows)-1]
+	if last.Tuned {
+		utility.Categories = append(slices.Clone(utility.Categories), "deadline,\nauto")
+	}
 	for d, drop := range drops {
 		shares, delays := chart.Series{Name: "drop " + string(drop)}, chart.Series{Name: "drop " + string(drop)}
 		for p := range priorities {
 			row := c.Rows[p*len(drops)+d]
 			shares.Y, delays.Y = append(shares.Y, row.Utility/c.Bound), append(delays.Y, row.DelayMS)
 		}
+		if last.Tuned && drop == last.Drop {
+			shares.Y = append(shares.Y, last.Utility/c.Bound)
+		}
+		delay.LogY = delay.LogY || slices.ContainsFunc(delays.Y, func(ms float64) bool { return ms > 20*last.DelayMS })
 		utility.Series, delay.Series = append(utility.Series, shares), append(delay.Series, delays)
 	}
 
-	classSuccess := chart.Chart{Title: "Delivered share by class", XLabel: "class of the busiest link", YLabel: "share"}
-	classDelay := chart.Chart{Title: "Mean delay by class", XLabel: classSuccess.XLabel, YLabel: "ms", LogY: true}
+	classSuccess := chart.Chart{Title: "Delivered share by class, under greedy", XLabel: "class of the busiest link", YLabel: "share"}
+	classDelay := chart.Chart{Title: "Mean delay by class, under greedy", XLabel: classSuccess.XLabel, YLabel: "ms", LogY: true}
 	for _, row := range c.Rows {
-		if row.Priority != plan.PriorityGreedy && (row.Priority != plan.PriorityDeadline || row.Drop != plan.DropOptimized) {
+		if row.Priority != plan.PriorityGreedy {
 			continue
 		}
-		shares, delays := chart.Series{Name: row.name()}, chart.Series{Name: row.name()}
+		shares, delays := chart.Series{Name: "drop " + string(row.Drop)}, chart.Series{Name: "drop " + string(row.Drop)}
 		for _, class := range row.busiest().Classes {
 			shares.X, shares.Y, delays.Y = append(shares.X, float64(class.Priority)), append(shares.Y, class.SuccessRate), append(delays.Y, report.Value(class.DelayMS))
 		}
