@@ -127,7 +127,10 @@ func newUpstream(n *network) *upstream {
 	}
 	// A saturated broker forwards less, which relieves the brokers that forward to it.
 	const mostRounds = 30
-	for round := 0; u.balance(n.Topics) && round < mostRounds; round++ {
+	for range mostRounds {
+		if !u.balance(n.Topics) {
+			break
+		}
 	}
 	return u
 }
