@@ -10,10 +10,14 @@ import (
 	"testing"
 	"time"
 
+	"github.com/chromedp/cdproto/cdp"
+	"github.com/chromedp/cdproto/emulation"
+	"github.com/chromedp/cdproto/input"
 	"github.com/chromedp/cdproto/log"
 	"github.com/chromedp/cdproto/network"
 	"github.com/chromedp/cdproto/runtime"
 	"github.com/chromedp/chromedp"
+	"github.com/chromedp/chromedp/kb"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -60,6 +64,8 @@ func openTab(browser context.Context, t *testing.T, origin string) *browserTab {
 		defer tab.mu.Unlock()
 		assert.Empty(t, tab.complaints)
 	})
+	// Tabs run side by side, and none may lose the focus to another.
+	tab.do(browserCommand(emulation.SetFocusEmulationEnabled, emulation.SetFocusEmulationEnabledParams{Enabled: true}))
 	return tab
 }
 
@@ -101,12 +107,24 @@ func (tab *browserTab) click(selector string) {
 	tab.do(chromedp.Click(chromedp.CSS(selector)))
 }
 
-// fill types over what a field holds.
-func (tab *browserTab) fill(selector, keys string) {
+func (tab *browserTab) press(selector, keys string) {
 	tab.t.Helper()
-	selectAll := fmt.Sprintf("document.querySelector(%q).select?.()", selector)
-	tab.do(chromedp.WaitVisible(chromedp.CSS(selector)), chromedp.Focus(chromedp.CSS(selector)),
-		chromedp.Evaluate[chromedp.Void](selectAll), chromedp.KeyEvent(keys))
+	tab.do(chromedp.WaitVisible(chromedp.CSS(selector)), chromedp.Focus(chromedp.CSS(selector)), chromedp.KeyEvent(keys))
+}
+
+// enter puts text in place of what a field holds, and presses Enter.
+func (tab *browserTab) enter(selector, text string) {
+	tab.t.Helper()
+	tab.press(selector, "")
+	tab.do(chromedp.Evaluate[chromedp.Void]("document.activeElement.select()"),
+		browserCommand(input.InsertText, input.InsertTextParams{Text: text}), chromedp.KeyEvent(kb.Enter))
+}
+
+func browserCommand[P any](command cdp.Command[P, cdp.Empty], params P) chromedp.Action[chromedp.Void] {
+	return chromedp.Func(func(ctx context.Context, _ *chromedp.Target) error {
+		_, err := chromedp.Call(ctx, command, params)
+		return err
+	})
 }
 
 // value returns what a JavaScript expression comes to, as a string.

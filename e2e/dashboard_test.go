@@ -54,6 +54,7 @@ func TestDashboard(t *testing.T) {
 		{"missing switch", dashboardSwitchSite, dashboardShowsMissingSwitch},
 	} {
 		t.Run(test.name, func(t *testing.T) {
+			t.Parallel()
 			server := newDeployment(t, test.config).start()
 			test.run(t, server, openTab(browser, t, server.url))
 		})
@@ -91,7 +92,7 @@ func dashboardFollowsTraffic(t *testing.T, server *deployment, tab *browserTab) 
 	// A new page gets the samples from before it was opened, and the keyboard can read them.
 	tab.do(chromedp.Reload())
 	tab.await("#connection", "Live")
-	tab.fill(".chart", strings.Repeat(kb.ArrowLeft, 60))
+	tab.do(chromedp.Focus(chromedp.CSS(".chart")), chromedp.KeyEvent(strings.Repeat(kb.ArrowLeft, 15), chromedp.KeyModifiers(kb.ModifierShift)))
 	var history struct {
 		Links map[string][]struct{ Time time.Time }
 	}
@@ -105,13 +106,13 @@ func dashboardPreviewsThenApplies(t *testing.T, server *deployment, tab *browser
 	before := server.plan()
 	tab.await("#matches", "video chief .* ms "+regexp.QuoteMeta(before.Subscriptions[1].Reason)+"$")
 
-	tab.fill("[name=bandwidth]", "10 MB/s"+kb.Enter)
+	tab.enter("[name=bandwidth]", "10 MB/s")
 	tab.await("#what-if-problem", "may mean bytes")
-	tab.fill("[name=bandwidth]", "404 kbit/s"+kb.Enter)
+	tab.enter("[name=bandwidth]", "404 kbit/s")
 	tab.await("#comparison", "Bandwidth 1 Mbit/s 404 kbit/s .* Offered load 80.8% 200% ")
 	assert.Empty(t, tab.text("#what-if-problem"))
 
-	tab.fill("[name=drop]", "n")
+	tab.press("[name=drop]", "n")
 	tab.await("#comparison", "^$")
 	tab.click("#apply") // does nothing, since the edit took the preview away
 	tab.click("#preview")
@@ -132,7 +133,7 @@ func dashboardReconnects(t *testing.T, server *deployment, tab *browserTab) {
 	tab.expectRefusals("net::ERR_|status of 503")
 	tab.do(chromedp.Navigate(server.url))
 	tab.await("#range", "1–2 of 2")
-	tab.fill("[name=headroom]", "20%"+kb.Enter)
+	tab.enter("[name=headroom]", "20%")
 	tab.await("#comparison", "Headroom 10.0% 20.0%")
 
 	server.kill()
@@ -185,11 +186,11 @@ func dashboardPagesAndSearches(t *testing.T, server *deployment, tab *browserTab
 
 	tab.do(chromedp.KeyEvent("/"))
 	assert.Equal(t, "search", tab.value("document.activeElement.id"))
-	tab.fill("#search", "crew-7 sensor/99")
+	tab.enter("#search", "crew-7 sensor/99")
 	tab.await("#range", "^1–10 of 10$")
 	assert.Regexp(t, `^(sensor/99\d crew-7 ?){10}$`, tab.text("#matches tbody th"))
 
-	tab.fill("#search", "crew-3")
+	tab.enter("#search", "crew-3")
 	tab.await("#range", "^1–25 of 1,000$")
 	tab.click("#next")
 	tab.click("#next")
@@ -200,7 +201,7 @@ func dashboardPagesAndSearches(t *testing.T, server *deployment, tab *browserTab
 	tab.await("#range", "^1–1 of 1$")
 	tab.do(chromedp.Reload())
 	tab.await("#range", "^1–1 of 1$")
-	tab.fill("#search", "nobody")
+	tab.enter("#search", "nobody")
 	tab.await("#matches", "No subscription matches “nobody”")
 }
 
@@ -219,7 +220,7 @@ func dashboardKeepsTextAsText(t *testing.T, server *deployment, tab *browserTab)
 	tab.await("#matches", regexp.QuoteMeta(markup+" <b>bold</b> on <i>up/down</i>"))
 	assert.Equal(t, "<i>up/down</i> second", tab.text(".link h2"))
 	assert.Contains(t, tab.text("#warnings"), "<i>up/down</i>")
-	tab.fill("[name=bandwidth]", "20kbit"+kb.Enter)
+	tab.enter("[name=bandwidth]", "20kbit")
 	tab.await("#comparison", "10 kbit/s 20 kbit/s .*<i>up/down</i>")
 	assert.Equal(t, "0", tab.value("document.querySelectorAll('main :is(img, i, #matches b)').length"))
 
@@ -250,11 +251,11 @@ func dashboardAsksForToken(t *testing.T, server *deployment, tab *browserTab) {
 	tab.do(chromedp.Navigate(server.url))
 	tab.await("#sign-in", "Operator token")
 	assert.Empty(t, tab.text("main, #token-problem"))
-	tab.fill("#token", "a-mistyped-token"+kb.Enter)
+	tab.enter("#token", "a-mistyped-token")
 	tab.await("#token-problem", "not one of access.tokens")
-	tab.fill("#token", "a-subscriber-token"+kb.Enter)
+	tab.enter("#token", "a-subscriber-token")
 	tab.await("#token-problem", "has the role subscriber")
-	tab.fill("#token", "an-operator-token"+kb.Enter)
+	tab.enter("#token", "an-operator-token")
 	tab.await("#matches", "alarm chief")
 
 	tab.do(chromedp.Reload())
@@ -265,7 +266,7 @@ func dashboardAsksForToken(t *testing.T, server *deployment, tab *browserTab) {
 	require.NoError(t, server.Signal(syscall.SIGHUP))
 	tab.await("#token-problem", "not one of access.tokens")
 	assert.Empty(t, tab.text("main"))
-	tab.fill("#token", "the-next-operator-token"+kb.Enter)
+	tab.enter("#token", "the-next-operator-token")
 	tab.await("#connection", "Live")
 
 	tab.click("#sign-out")
@@ -282,7 +283,7 @@ func dashboardShowsMissingSwitch(_ *testing.T, server *deployment, tab *browserT
 	tab.do(chromedp.Navigate(server.url))
 	tab.await("#health", "Switch 0*2a Disconnected")
 	tab.await("#warnings", "Switch 0*2a is disconnected")
-	tab.fill("[name=bandwidth]", "2Mbit"+kb.Enter)
+	tab.enter("[name=bandwidth]", "2Mbit")
 	tab.await("#comparison", "1 Mbit/s 2 Mbit/s")
 	tab.click("#apply")
 	tab.await("#what-if-outcome", "has not confirmed it yet")
