@@ -293,7 +293,7 @@ func FuzzGatewayPackets(f *testing.F) {
 			}
 			c.Close()
 			for _, done := range calls {
-				<-done
+				s.Log(<-done) // any outcome will do, so long as the call ends
 			}
 			<-c.Done()
 			for len(s.toGateway) > 0 {

@@ -119,7 +119,7 @@ func (e *endpoint) connect(ctx context.Context, clientID string, clean bool) (co
 	case code == packets.ErrNetworkError:
 		err = errors.New("the connection ended before CONNACK; check whether the broker wants TLS or a client certificate")
 	default:
-		err = fmt.Errorf("CONNECT was refused with code %d (%v)", code, packets.ConnErrors[code])
+		err = fmt.Errorf("CONNECT was refused with code %d (%w)", code, packets.ConnErrors[code])
 	}
 	conn.Close()
 	return nil, false, err
