@@ -97,13 +97,12 @@ func (d *snDevice) publish(topic string, qos int, payload string) {
 }
 
 // wakeFor wakes until a message has come, as it may still be on its way from the broker.
-func (d *snDevice) wakeFor(last string) (before []string) {
+func (d *snDevice) wakeFor(last string) {
 	d.t.Helper()
 	testenv.Await(d.t, last, func() bool {
 		require.NoError(d.t, d.Wake(d.t.Context()))
 		return slices.Contains(d.inbox.All(), last)
 	})
-	return d.inbox.Until(d.t, last)
 }
 
 // snWire speaks packet by packet.

@@ -60,6 +60,9 @@ func (r *replays) close(now time.Time, quiet bool) {
 		if age := now.Sub(a.since); age < shortestAudience || !quiet && age < longestAudience {
 			return
 		}
+		for _, s := range a.joiners {
+			s.retained = nil
+		}
 		r.audiences[0], r.audiences = nil, r.audiences[1:]
 		if own := a.filter.replay; len(own.audiences) > 1 {
 			own.audiences[0], own.audiences = nil, own.audiences[1:]

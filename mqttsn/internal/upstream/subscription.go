@@ -40,6 +40,7 @@ func (s *Subscription) answer(granted byte, err error) {
 	if s.ready != nil && !s.cancelled.Load() {
 		s.ready(min(granted, s.qos), err)
 	}
+	s.ready = nil // the subscription may long outlive its callbacks
 	if err != nil {
 		s.Cancel()
 	}
