@@ -20,6 +20,7 @@ import (
 // Metrics outlives terms of leadership.
 type Metrics struct {
 	http.Handler
+	registry            *prometheus.Registry
 	planning, enforcing prometheus.Histogram
 	leading             atomic.Pointer[coordinator.Coordinator]
 }
@@ -30,14 +31,21 @@ func New() *Metrics {
 		return prometheus.NewHistogram(prometheus.HistogramOpts{Name: name, Help: help, Buckets: prometheus.ExponentialBuckets(0.00025, 2, 15)})
 	}
 	m := &Metrics{
+		registry:  prometheus.NewRegistry(),
 		planning:  seconds("priodex_plan_duration_seconds", "Time to compute a plan."),
 		enforcing: seconds("priodex_enforcement_duration_seconds", "Time from a computed plan to its being in force."),
 	}
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(m.planning, m.enforcing, prometheus.CollectorFunc(m.collect),
+	m.registry.MustRegister(m.planning, m.enforcing, prometheus.CollectorFunc(m.collect),
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	m.Handler = promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8})
+	m.Handler = promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8})
 	return m
+}
+
+// CountBrokerDiscards adds the count of events that the embedded broker could not hand to slow subscribers.
+func (m *Metrics) CountBrokerDiscards(count func() uint64) {
+	m.registry.MustRegister(prometheus.NewCounterFunc(prometheus.CounterOpts{
+		Name: "priodex_broker_discards_total", Help: "Events that the embedded broker dropped for slow MQTT subscribers.",
+	}, func() float64 { return float64(count()) }))
 }
 
 // Lead sets the coordinator whose status is served, or nil for none.

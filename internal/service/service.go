@@ -112,6 +112,7 @@ func (s *Service) startMessaging(serverTLS *tls.Config) error {
 			return fmt.Errorf("the embedded broker (--mqtt): %w", err)
 		}
 		s.stops = append(s.stops, s.broker.Close)
+		s.metrics.CountBrokerDiscards(s.broker.Dropped)
 		s.MQTT, settings.Broker = s.broker.Addr().String(), gateway.BrokerConfig{Dial: s.broker.Dial}
 	}
 	settings.Logger = s.log
