@@ -25,6 +25,7 @@ import (
 const (
 	defaultFlows = 7
 	maxFlows     = 64
+	portTries    = 8
 	minTTL       = time.Second
 	slowGateway  = 5 * time.Second
 	// closeTimeout bounds the withdrawal of the intent, which otherwise expires.
@@ -66,6 +67,16 @@ func Dial(ctx context.Context, config Config, subscriptions ...Subscription) (*C
 	if err := config.validate(); err != nil {
 		return nil, err
 	}
+	// The system may hand out a port that the intent of a vanished subscriber still names.
+	for tries := 1; ; tries++ {
+		c, err := dial(ctx, config, subscriptions)
+		if tries == portTries || !hasStatus(err, http.StatusConflict) {
+			return c, err
+		}
+	}
+}
+
+func dial(ctx context.Context, config Config, subscriptions []Subscription) (*Client, error) {
 	c := &Client{config: config, posting: make(chan struct{}, 1)}
 	var err error
 	if c.coordinator, err = newCoordinator(config); err != nil {
@@ -205,8 +216,9 @@ func (c *Client) shutDown() error {
 	c.stop()
 	c.workers.Wait()
 	// Flows go first: without an intent they would be served as plain clients.
-	c.flows.close()
+	c.flows.disconnect()
 	c.inbox.close()
+	defer c.flows.release() // not before the intent has stopped naming the ports
 	defer c.coordinator.http.CloseIdleConnections()
 
 	ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
@@ -215,7 +227,7 @@ func (c *Client) shutDown() error {
 		if c.subscriptions == nil {
 			return nil // any intent under this ID is another client's
 		}
-		if err := c.coordinator.call(ctx, http.MethodDelete, c.path(""), nil, nil); err != nil && !isMissing(err) {
+		if err := c.coordinator.call(ctx, http.MethodDelete, c.path(""), nil, nil); err != nil && !hasStatus(err, http.StatusNotFound) {
 			return fmt.Errorf("withdrawing the intent, which will expire within %v: %w", c.config.TTL, err)
 		}
 		return nil

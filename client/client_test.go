@@ -3,6 +3,7 @@ package client
 import (
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/json"
 	"io"
 	"log"
 	"net/http"
@@ -104,6 +105,19 @@ func TestABusyCoordinatorIsAskedAgain(t *testing.T) {
 	start := time.Now()
 	s.dial(Config{}, Subscription{Topic: "a"})
 	assert.GreaterOrEqual(t, time.Since(start), time.Second)
+}
+
+func TestPortsThatAnotherIntentNamesAreReplaced(t *testing.T) {
+	s := newSite(t)
+	var refused wire.Intent
+	s.refusal = func(w http.ResponseWriter, r *http.Request) bool {
+		s.refusal = nil
+		assert.NoError(t, json.NewDecoder(r.Body).Decode(&refused))
+		w.WriteHeader(http.StatusConflict)
+		return true
+	}
+	s.dial(Config{}, Subscription{Topic: "a"})
+	s.decide(func() { assert.NotEqual(t, refused.Ports, s.intent.Ports) })
 }
 
 func TestFailoverAndLifeWithoutACoordinator(t *testing.T) {

@@ -189,9 +189,9 @@ func isFinal(err error) bool {
 	return ok && refused.Status < http.StatusInternalServerError && refused.Status != http.StatusTooManyRequests
 }
 
-func isMissing(err error) bool {
+func hasStatus(err error, status int) bool {
 	refused, ok := errors.AsType[*RefusedError](err)
-	return ok && refused.Status == http.StatusNotFound
+	return ok && refused.Status == status
 }
 
 func retryAfter(err error) time.Duration {

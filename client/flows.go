@@ -48,7 +48,7 @@ func bindFlows(config Config, inbox *inbox) (*flows, error) {
 	for range config.Flows {
 		socket, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(config.Address, 0)))
 		if err != nil {
-			f.close()
+			f.release()
 			return nil, fmt.Errorf("opening a port for a flow: %w", err)
 		}
 		_ = socket.SetReadBuffer(socketBuffer)
@@ -135,13 +135,16 @@ func (f *flows) receptions() (all []wire.Reception) {
 	return all
 }
 
-func (f *flows) close() {
+func (f *flows) disconnect() {
 	var closing sync.WaitGroup
 	for _, p := range f.all {
-		closing.Go(func() {
-			p.disconnect()
-			p.socket.Close()
-		})
+		closing.Go(p.disconnect)
 	}
 	closing.Wait()
+}
+
+func (f *flows) release() {
+	for _, p := range f.all {
+		p.socket.Close()
+	}
 }

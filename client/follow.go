@@ -52,7 +52,7 @@ func (c *Client) restore(mayRenew bool) error {
 		if mayRenew && !c.inDoubt {
 			ctx, cancel := context.WithTimeout(c.running, max(c.config.TTL/4, dialTimeout))
 			defer cancel()
-			if err := c.coordinator.call(ctx, http.MethodPost, c.path("/renew"), nil, nil); !isMissing(err) {
+			if err := c.coordinator.call(ctx, http.MethodPost, c.path("/renew"), nil, nil); !hasStatus(err, http.StatusNotFound) {
 				return err
 			}
 		}
@@ -66,7 +66,7 @@ func (c *Client) follow() {
 	for wait := firstRetry; ; {
 		started := time.Now()
 		err := c.stream()
-		if isMissing(err) {
+		if hasStatus(err, http.StatusNotFound) {
 			err = c.restore(false)
 		}
 		c.config.Logger.Debug("the stream of assignments ended", "error", err)

@@ -14,8 +14,8 @@ const (
 	holdOffDoublings = 5
 )
 
-// An event that has waited this long for the budget is given up once half a
-// window has followed it. It would otherwise stop the numbering of all classes.
+// Once an event has waited this long for the budget, whatever is more than half
+// a window old is given up. It would otherwise stop the numbering of all classes.
 const starvation = 2 * time.Second
 
 // Ledger numbers the events of one client, and remembers those that it has not acknowledged.
@@ -121,12 +121,17 @@ func (l *Ledger[C]) answer(now time.Duration) {
 		if len(request.Missing) > 0 && len(request.Latest) > 0 {
 			l.markSuperseded(request.Latest)
 		}
+		givenUp := l.have
+		if l.last-l.have > Window/2 && l.starved(now, request.Missing) {
+			givenUp = l.last - Window/2
+			reply.Gone = Ranges{{l.have + 1, givenUp}}
+		}
 		for number := range request.Missing.All {
-			if number > l.last {
-				break
+			if number <= givenUp || number > l.last {
+				continue
 			}
 			switch found := l.find(number); {
-			case found == nil, found.queued && now > found.waitUntil && l.last-number > Window/2:
+			case found == nil:
 				reply.Gone.Add(number)
 			case found.superseded:
 				reply.Superseded.Add(number)
@@ -136,6 +141,15 @@ func (l *Ledger[C]) answer(now time.Duration) {
 		}
 	}
 	l.queueReply(reply)
+}
+
+func (l *Ledger[C]) starved(now time.Duration, missing Ranges) bool {
+	for number := range missing.All {
+		if found := l.find(number); found != nil && found.queued && now > found.waitUntil {
+			return true
+		}
+	}
+	return false
 }
 
 // markSuperseded goes by what this client was sent, not by the history, whose

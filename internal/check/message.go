@@ -96,7 +96,7 @@ type Reply struct {
 	Pace time.Duration
 	// Bound is the longest that a check waits in a gateway that is not congested.
 	Bound time.Duration
-	// Gone are missing events that have left the history. Superseded are those
+	// Gone are events that will not be sent again. Superseded are those
 	// for which a newer event of a Latest topic stands.
 	Gone, Superseded Ranges
 }

@@ -93,7 +93,7 @@ func (f *Flow) onCheckMessage(message snclient.Message) {
 		var unknown bool
 		f.update(func(r *recovery.Receiver) { gone, unknown = r.Reply(message.Received, m) })
 		if gone > 0 {
-			f.config.OnGap(gone, "the events are no longer in the gateway's history")
+			f.config.OnGap(gone, "the gateway no longer has the events, or the link has no room for them")
 		}
 		if unknown {
 			f.config.OnGap(0, "the gateway could not keep track of every event")

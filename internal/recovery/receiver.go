@@ -194,9 +194,9 @@ func (r *Receiver) adopt(now time.Time, reply check.Reply) {
 	r.epoch, r.window, r.unnumbered = reply.Epoch, window{have: reply.Have}, 0
 	r.sentHave, r.observedLast, r.observedAt = reply.Have, reply.Have, now
 	for _, id := range r.early {
-		// After a reconnect, an id beyond the last is left over from the old session.
+		// After a reconnect, an id too far beyond the last to have overtaken the reply is left over from the old session.
 		number, ahead := check.Number(id, r.window.have)
-		if ahead && (number <= reply.Last || !r.reconnected) && r.arrive(now, number) {
+		if ahead && (number <= reply.Last+uint64(len(r.early)) || !r.reconnected) && r.arrive(now, number) {
 			r.counts.Lost--
 		}
 	}

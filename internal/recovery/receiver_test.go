@@ -234,6 +234,17 @@ func TestANewSessionStartsItsNumbersAgain(t *testing.T) {
 	w.requireEachOnce(w.published)
 }
 
+func TestAnEventThatOvertakesTheFirstReplyIsNotAskedFor(t *testing.T) {
+	r, now := NewReceiver(Settings{}, seeded(1)), time.Unix(1000, 0)
+	r.Stop()
+	r.Start(now)
+	request, _ := r.Poll(now)
+	r.Event(now, 1)
+	r.Reply(now, check.Reply{ID: request.ID, Epoch: 7})
+	r.Event(now, 2)
+	assert.Zero(t, r.Counts().Lost)
+}
+
 func TestAForeignGatewayIsSeldomAskedAndItsIDsAreIgnored(t *testing.T) {
 	w := coldWorld(t, Settings{}, check.Limits{})
 	w.loss = 1
