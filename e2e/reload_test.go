@@ -37,9 +37,9 @@ func TestSIGHUPReloadsAGoodFileAndRefusesABadOneWhileTrafficFlows(t *testing.T) 
 		return regexp.MustCompile(`"bandwidth":\d+`).FindString(string(text))
 	}
 
-	write("links: [{name: radio, bandwith: 2Mbit}]")
+	write("links: [{name: radio, bandwdth: 2Mbit}]")
 	require.NoError(t, serve.Signal(syscall.SIGHUP))
-	serve.Stderr.Await(t, "site.yaml:1: links[0].bandwith: unknown key")
+	serve.Stderr.Await(t, "site.yaml:1: links[0].bandwdth: unknown key")
 	assert.Equal(t, `"bandwidth":1000000`, bandwidth())
 
 	write("links: [{name: radio, bandwidth: 2Mbit}]")

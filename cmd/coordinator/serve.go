@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"syscall"
 
 	"github.com/priodex/priodex/internal/access"
@@ -27,6 +28,10 @@ type serveCommand struct {
 }
 
 func (c *serveCommand) Run(ctx context.Context) error {
+	// Go's default lets the heap double between collections, and thousands of open connections make that a lot.
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(50)
+	}
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	file, err := config.Load(c.Config, c.override)

@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -60,8 +61,11 @@ type Server struct {
 	term        atomic.Pointer[Term]
 	largeBodies *semaphore.Weighted
 	connections atomic.Int64
-	turns       turns
-	debugLog    *log.Logger
+	streams     atomic.Int64
+	// detached counts the answers that net/http has let go of.
+	detached sync.WaitGroup
+	turns    turns
+	debugLog *log.Logger
 	// closing is done once the server is shutting down.
 	closing context.Context
 }
@@ -132,10 +136,17 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener, tlsConfig *tl
 	}
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownTimeout)
 	defer cancel()
-	if err := server.Shutdown(grace); !errors.Is(err, context.DeadlineExceeded) {
+	if err := server.Shutdown(grace); errors.Is(err, context.DeadlineExceeded) {
+		return server.Close()
+	} else if err != nil {
 		return err
 	}
-	return server.Close()
+	go func() {
+		s.detached.Wait()
+		cancel()
+	}()
+	<-grace.Done()
+	return nil
 }
 
 func (s *Server) serveHTTP(w http.ResponseWriter, r *http.Request) {

@@ -14,6 +14,8 @@ const (
 	// streamPause is the least time between two looks at the plan by one
 	// stream. Plans that come faster are skipped, so nothing queues for a slow reader.
 	streamPause = 250 * time.Millisecond
+	// lookSpacing lengthens that pause when streams are many, so that all together look 2,500 times a second.
+	lookSpacing = 400 * time.Microsecond
 )
 
 // A stream is an answer of server-sent events.
@@ -46,6 +48,12 @@ func (c *call) stream(look func(*coordinator.View, *stream) bool) {
 	c.w.Header().Set("Content-Type", string(eventStream))
 	c.w.Header().Set("Cache-Control", "no-store")
 	c.w.Header().Set("X-Accel-Buffering", "no")
+	c.detach(func() { c.follow(look) })
+}
+
+func (c *call) follow(look func(*coordinator.View, *stream) bool) {
+	c.server.streams.Add(1)
+	defer c.server.streams.Add(-1)
 	s := &stream{
 		body: newBodyWriter(c.w, c.Request), control: http.NewResponseController(c.w), wake: time.NewTimer(keepAliveEvery), wrote: time.Now(),
 	}
@@ -60,19 +68,29 @@ func (c *call) stream(look func(*coordinator.View, *stream) bool) {
 		if !look(view, s) || s.err != nil {
 			return
 		}
-		rested := time.Now().Add(streamPause)
-		select {
-		case <-replaced:
-			time.Sleep(time.Until(rested))
-		case <-s.wake.C:
-		case <-c.Context().Done():
-			return
-		case <-c.term.Stopped():
-			return
-		case <-c.server.closing.Done():
+		rested := time.Now().Add(min(max(streamPause, time.Duration(c.server.streams.Load())*lookSpacing), keepAliveEvery))
+		newPlan, open := c.await(replaced, s.wake.C)
+		if newPlan {
+			s.wake.Reset(time.Until(rested))
+			_, open = c.await(nil, s.wake.C)
+		}
+		if !open {
 			return
 		}
 	}
+}
+
+func (c *call) await(replaced <-chan struct{}, wake <-chan time.Time) (newPlan, open bool) {
+	select {
+	case <-replaced:
+		return true, true
+	case <-wake:
+		return false, true
+	case <-c.Context().Done():
+	case <-c.term.Stopped():
+	case <-c.server.closing.Done():
+	}
+	return false, false
 }
 
 // stillAdmitted ends the streams of a token that a reload has taken away.

@@ -31,7 +31,7 @@ func Isolated(t *testing.T, body func(t *testing.T)) {
 	}
 	command := exec.CommandContext(t.Context(), "unshare", "--net", "--mount", "--pid", "--fork", "--kill-child",
 		"--mount-proc", os.Args[0], "-test.v", "-test.timeout=20m", "-test.run="+strings.Join(levels, "/"))
-	command.Env = append(os.Environ(), isolatedVariable+"=1")
+	command.Env = append(os.Environ(), isolatedVariable+"=1", "GORACE=atexit_sleep_ms=0")
 	output, err := command.CombinedOutput()
 	t.Logf("%s", output)
 	require.NoError(t, err)
