@@ -28,9 +28,9 @@ import (
 
 // BenchmarkOpenFlowIntent times POST /v1/intents for newcomers among 1,000
 // subscribers of 7 flows, on a link at load 1.7. The answer comes when the intent
-// is on disk and the switch has confirmed the new plan. It is measured with
-// three rates of packets to the subscribers. As a baseline, ovs-ofctl adds a
-// newcomer's seven rules alone to the idle switch.
+// is on disk and the switch has confirmed the new plan. It is measured on
+// an idle switch, and with the link's whole offered traffic, at two sizes of the datapath's cache.
+// As a baseline, ovs-ofctl adds a newcomer's seven rules alone to the idle switch.
 func BenchmarkOpenFlowIntent(b *testing.B) {
 	ovs.Experiment(b, func(b *testing.B) {
 		const subscribers, flows, topics, phase = 1000, 7, 200, 15 * time.Second
@@ -70,8 +70,13 @@ func BenchmarkOpenFlowIntent(b *testing.B) {
 
 		testenv.Run(b, "ip", "address", "add", "198.18.0.3/24", "dev", "gw")
 		testenv.Run(b, "ip", "route", "add", "198.19.0.0/16", "via", "198.18.0.2")
-		for _, rate := range []int{0, 7000, 28000} { // the last is all that the plan is offered
-			stop := sendToCrowd(b, subscribers, flows, rate)
+		const offered, defaultCache, smallCache = 28000, 200000, 1000
+		for _, c := range []struct {
+			name        string
+			rate, cache int
+		}{{"idle", 0, defaultCache}, {"small-cache", offered, smallCache}, {"traffic", offered, defaultCache}} {
+			s.bridge.Vsctl("set", "Open_vSwitch", ".", fmt.Sprint("other_config:flow-limit=", c.cache))
+			stop := sendToCrowd(b, subscribers, flows, c.rate)
 			var times []time.Duration
 			for end := time.Now().Add(phase); time.Now().Before(end); {
 				body := intent(subscribers)
@@ -84,9 +89,9 @@ func BenchmarkOpenFlowIntent(b *testing.B) {
 			}
 			stop()
 			slices.Sort(times)
-			b.ReportMetric(float64(len(times)), fmt.Sprintf("intents@%d/s", rate))
-			b.ReportMetric(times[len(times)/2].Seconds()*1000, fmt.Sprintf("p50-ms@%d/s", rate))
-			b.ReportMetric(times[len(times)*99/100].Seconds()*1000, fmt.Sprintf("p99-ms@%d/s", rate))
+			b.ReportMetric(float64(len(times)), c.name+"-intents")
+			b.ReportMetric(times[len(times)/2].Seconds()*1000, c.name+"-p50-ms")
+			b.ReportMetric(times[len(times)*99/100].Seconds()*1000, c.name+"-p99-ms")
 		}
 		var baseline []time.Duration
 		for i := range 50 {

@@ -82,7 +82,10 @@ func (s *session) enforce(r *revision) (ok bool) {
 	switch {
 	case err != nil && (before.err == nil || before.revision != r.number):
 		s.log.Error("switch cannot enforce the plan", "error", err)
-	case err == nil && !repaired && (before.err != nil || before.revision == 0):
+	case err != nil || repaired || before.err == nil && before.revision > 0: // no news
+	case len(s.installed.rules) == 0:
+		s.log.Info("switch holds no plan of ours", "changes", changes)
+	default:
 		s.log.Info("switch enforces the plan", "rules", len(s.installed.rules), "changes", changes)
 	}
 	return err == nil

@@ -2,6 +2,7 @@ package main
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -29,6 +30,9 @@ func (c *queuesSetCommand) Run() error {
 	bandwidth, err := plan.ParseBandwidth(c.Bandwidth)
 	if err != nil {
 		return fmt.Errorf("--bandwidth: %w", err)
+	}
+	if c.Priorities < 1 || c.Buffer < 1 {
+		return errors.New("--priorities and --buffer must be at least 1")
 	}
 	if err := queues.Set(c.Interface, plan.Link{Bandwidth: bandwidth, Priorities: c.Priorities, Buffer: c.Buffer}); err != nil {
 		return err
