@@ -64,10 +64,10 @@ func (s *switchedSite) ourRules() []string {
 	})
 }
 
-// intend posts an intent for the flow to one port of the host.
-func (s *switchedSite) intend(port int, topics ...string) (assignment wire.Assignment) {
-	body := fmt.Sprintf(`{"subscriber": "at-%d", "address": "198.18.0.2", "ports": [%[1]d], "subscriptions": [{"topic": "%s"}]}`,
-		port, strings.Join(topics, `"}, {"topic": "`))
+// intend posts an intent with one flow, to the host.
+func (s *switchedSite) intend(topics ...string) (assignment wire.Assignment) {
+	body := fmt.Sprintf(`{"subscriber": "commander", "address": "198.18.0.2", "ports": [20001], "subscriptions": [{"topic": "%s"}]}`,
+		strings.Join(topics, `"}, {"topic": "`))
 	require.NoError(s.t, json.Unmarshal([]byte(s.must("POST /v1/intents", body)), &assignment))
 	return assignment
 }
@@ -119,14 +119,14 @@ func TestOpenFlowShedsEventsButNoAcknowledgement(t *testing.T) {
 	testenv.Isolated(t, func(t *testing.T) {
 		s := newSwitchedSite(t, switchedConfig)
 		s.serve()
-		assignment := s.intend(20001, "bulk")
+		assignment := s.intend("bulk")
 		require.Equal(t, wire.Enforced, assignment.Enforcement)
 		require.InDelta(t, 1-switchedShare, assignment.Subscriptions[0].DropRate, 1e-9)
 		c := s.subscribe()
 		s.expectShare(c, func(over <-chan struct{}) {
 			for changes := 0; ; changes++ {
 				extra := fmt.Sprint("extra/", changes)
-				assignment = s.intend(20001, "bulk", extra)
+				assignment = s.intend("bulk", extra)
 				require.Equal(t, wire.Enforced, assignment.Enforcement)
 				require.Greater(t, assignment.Subscriptions[0].DropRate, 0.9)
 				_, err := c.Subscribe(c.ctx, extra, 0)
@@ -149,7 +149,7 @@ func TestOpenFlowRulesOutliveTheCoordinator(t *testing.T) {
 		s := newSwitchedSite(t, switchedConfig)
 		before := s.bridge.Dump()
 		s.serve()
-		s.intend(20001, "bulk")
+		s.intend("bulk")
 		want := s.bridge.Dump()
 
 		// The monitor reports every change to a rule. Marks show where its report starts and ends.
@@ -193,7 +193,7 @@ func TestOpenFlowBesideALearningSwitch(t *testing.T) {
 		s.start()
 		s.bridge.AddController("tcp:127.0.0.1:6654", "type=service") // here the switch dials us
 		s.Stderr.Await(t, "switch enforces the plan")
-		s.intend(20001, "bulk")
+		s.intend("bulk")
 		c := s.subscribe()
 		s.expectShare(c, func(<-chan struct{}) {})
 		assert.Regexp(t, `cookie=0x517e.* n_packets=1\d\d,.*dl_dst=.*output:2`, s.bridge.Ofctl("dump-flows"), "its rule forwards our events")
@@ -225,7 +225,7 @@ func TestOpenFlowErrorsReachTheAPI(t *testing.T) {
 		s.bridge.Vsctl("--", "--id=@t", "create", "Flow_Table", "flow_limit=2", "overflow_policy=refuse",
 			"--", "set", "Bridge", "br0", "flow_tables:200=@t")
 		const cause = `OFPFMFC_TABLE_FULL in answer to: flow add .*nw_dst=198.18.0.2,tp_dst=20001 `
-		assignment := s.intend(20001, "bulk")
+		assignment := s.intend("bulk")
 		assert.Equal(t, wire.Pending, assignment.Enforcement)
 		assert.Regexp(t, cause, assignment.Detail)
 		assert.Regexp(t, cause, s.must("GET /v1/status", ""))
@@ -233,7 +233,7 @@ func TestOpenFlowErrorsReachTheAPI(t *testing.T) {
 
 		s.bridge.Vsctl("clear", "Bridge", "br0", "flow_tables")
 		testenv.Await(t, "the retry", func() bool {
-			return strings.Contains(s.must("GET /v1/intents/at-20001", ""), `"enforcement":"enforced"`)
+			return strings.Contains(s.must("GET /v1/intents/commander", ""), `"enforcement":"enforced"`)
 		})
 	})
 }

@@ -24,12 +24,15 @@ const (
 type fence struct {
 	rule       openflow.Rule
 	generation uint64
-	written    time.Time
+	// age is as of seen. Only that counts against another's fence, which may have
+	// been renewed while we were paused.
+	age  time.Duration
+	seen time.Time
 }
 
 func (s Settings) fence(generation uint64) fence {
 	key := openflow.RuleKey{Table: s.compareTable(), Priority: fencePriority, Match: openflow.Metadata(generation, generation)}
-	return fence{openflow.Rule{RuleKey: key, Cookie: s.cookie(0)}, generation, time.Now()}
+	return fence{openflow.Rule{RuleKey: key, Cookie: s.cookie(0)}, generation, 0, time.Now()}
 }
 
 func (s Settings) asFence(rule openflow.RuleStats) (fence, bool) {
@@ -37,7 +40,7 @@ func (s Settings) asFence(rule openflow.RuleStats) (fence, bool) {
 		return fence{}, false
 	}
 	generation, ok := rule.Match.Metadata()
-	return fence{rule.Rule, generation, time.Now().Add(-rule.Age)}, ok
+	return fence{rule.Rule, generation, rule.Age, time.Now()}, ok
 }
 
 // claimDue reports whether the switch holds anything but our own fresh fence.
@@ -46,14 +49,14 @@ func (r *reconciler) claimDue() bool {
 	if r.generation == 0 {
 		return len(r.fences) > 0
 	}
-	return len(r.fences) != 1 || r.fences[0].generation != r.generation || time.Since(r.fences[0].written) > r.renewal
+	return len(r.fences) != 1 || r.fences[0].generation != r.generation || r.fences[0].age+time.Since(r.fences[0].seen) > r.renewal
 }
 
 // write makes the steps' changes behind our fence.
 func (r *reconciler) write(steps ...[]openflow.Message) error {
 	var clearing, claim []openflow.Message
 	for _, f := range r.fences {
-		if f.generation > r.generation && time.Since(f.written) < missedRenewals*r.renewal {
+		if f.generation > r.generation && f.age < missedRenewals*r.renewal {
 			return fmt.Errorf("a leader of generation %d holds it, and ours is %d; it is free %v after that leader stops",
 				f.generation, r.generation, missedRenewals*r.renewal)
 		}

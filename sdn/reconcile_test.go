@@ -99,7 +99,7 @@ func TestDriftIsRepairedAndOthersAreLeftAlone(t *testing.T) {
 func TestASwitchThatRestartsOrIsCutOffEndsRight(t *testing.T) {
 	onSite(t, func(t *testing.T, s *site) {
 		r := s.relay(func(message) {})
-		r.settings.Keepalive = plan.Duration(300 * time.Millisecond)
+		r.settings.Keepalive = plan.Duration(500 * time.Millisecond)
 		gw, top, low := newGateway(t, gatewayPort), s.receiver(v4(20000)), s.receiver(v4(20001))
 		c := start(t, r.settings, 0)
 		c.enforce(targetOf(flowOf(top.address, 0, 63), flowOf(low.address, 6, 50), flowOf(v4(20002), 3, 9)))
@@ -109,7 +109,7 @@ func TestASwitchThatRestartsOrIsCutOffEndsRight(t *testing.T) {
 		c.await("the echoes to be missed", func(s SwitchStatus) bool { return !s.Connected })
 		target := targetOf(flowOf(top.address, 0, 63), flowOf(low.address, 4, 7), flowOf(v6(20003), 1, 1))
 		c.Apply(target)
-		require.EqualError(t, c.Confirm(t.Context()), "switch 0000000000000001 is not connected: the switch was silent for 900ms")
+		require.EqualError(t, c.Confirm(t.Context()), "switch 0000000000000001 is not connected: the switch was silent for 1.5s")
 		assert.Equal(t, kept(50, dscp.OfClass(6)), gw.sweep(low), "the old plan holds meanwhile")
 		r.cut.Store(false)
 		c.await("the new plan", func(s SwitchStatus) bool { return s.InSync })

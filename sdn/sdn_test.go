@@ -196,3 +196,9 @@ func TestTheShortcutEqualsTheWholeCompilation(t *testing.T) {
 	}
 	assert.InDelta(t, 300, taken, 100)
 }
+
+func TestAPauseDoesNotAgeAnothersFence(t *testing.T) {
+	r := reconciler{settings: Settings{}.WithDefaults(), generation: 6, renewal: fenceRenewal}
+	r.fences = []fence{{generation: 9, age: time.Second, seen: time.Now().Add(-time.Hour)}}
+	assert.ErrorContains(t, r.write(), "a leader of generation 9 holds it")
+}
