@@ -80,6 +80,7 @@ type switchedClient struct {
 }
 
 func (s *switchedSite) subscribe() *switchedClient {
+	testenv.Binary(s.t, "publisher") // so that building it does not use up the time below
 	ctx, cancel := context.WithTimeout(s.t.Context(), time.Minute)
 	s.t.Cleanup(cancel)
 	socket := s.host.ListenUDP(netip.MustParseAddrPort("198.18.0.2:20001"))
