@@ -42,7 +42,7 @@ func scaleAxis(axis *plot.Axis, log bool) {
 
 func ticksAt(values []float64) (ticks plot.ConstantTicks) {
 	for _, value := range values {
-		ticks = append(ticks, plot.Tick{Value: value, Label: strconv.FormatFloat(value, 'g', 6, 64)})
+		ticks = append(ticks, plot.Tick{Value: value, Label: strconv.FormatFloat(value, 'g', 8, 64)})
 	}
 	return ticks
 }

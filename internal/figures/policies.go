@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/priodex/priodex/droprate"
@@ -19,7 +20,7 @@ func (s Settings) priorities(ctx context.Context) ([]chart.Chart, error) {
 	trials := min(max(s.Events/5000, 10), 100_000)
 	random := rand.New(rand.NewPCG(s.Seed, 7))
 	var charts []chart.Chart
-	times := chart.Chart{Title: "7d. Time to assign 70 flows", XLabel: "classes", YLabel: "µs"}
+	times := chart.Chart{Title: "7d. Median time to assign 70 flows", XLabel: "classes", YLabel: "µs"}
 	for i, policy := range []struct {
 		name   string
 		assign func(values []float64, classes int) []int
@@ -30,7 +31,7 @@ func (s Settings) priorities(ctx context.Context) ([]chart.Chart, error) {
 	} {
 		fmt.Fprintf(s.Progress, "figure 7 [%d/3] %s, %d trials\n", i+1, policy.name, trials)
 		counts, within, between, spent := make([]float64, mostClasses), make([]float64, mostClasses), make([]float64, mostClasses), make([]float64, mostClasses)
-		values := make([]float64, flows)
+		values, durations := make([]float64, flows), make([][]float64, mostClasses)
 		for range trials {
 			if err := ctx.Err(); err != nil {
 				return nil, err
@@ -41,10 +42,14 @@ func (s Settings) priorities(ctx context.Context) ([]chart.Chart, error) {
 			for c := range mostClasses {
 				start := time.Now()
 				assigned := policy.assign(values, c+1)
-				spent[c] += 1e6 * time.Since(start).Seconds() / float64(trials)
+				durations[c] = append(durations[c], 1e6*time.Since(start).Seconds())
 				w, b := priority.Variances(values, assigned)
 				counts[c], within[c], between[c] = float64(c+1), within[c]+w/float64(trials), between[c]+b/float64(trials)
 			}
+		}
+		for c := range spent {
+			slices.Sort(durations[c])
+			spent[c] = durations[c][trials/2]
 		}
 		charts = append(charts, chart.Chart{
 			Title: fmt.Sprintf("7%c. Variance under %s", 'a'+i, policy.name), XLabel: "classes", YLabel: "variance of the flows' values",
