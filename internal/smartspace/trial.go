@@ -59,7 +59,8 @@ type Result struct {
 	Duplicates int
 	// Delays are those of the delivered updates, in seconds and rising order.
 	Delays []float64
-	// CheckRates holds the checks a second that reached the gateway, for each Slice.
+	// Checks holds when each check left for the gateway, in rising order, and CheckRates their rate in each Slice.
+	Checks     []time.Duration
 	CheckRates []float64
 	// Refused counts the checks that found the gateway's queue full. Resent
 	// counts the events that it sent again, from so many Lookups.
@@ -126,19 +127,22 @@ func (s *space) measure(t Trial, start time.Time) Result {
 	defer s.air.mu.Unlock()
 	for _, at := range s.air.checks {
 		if slice := int(at.Sub(start) / Slice); !at.Before(start) && slice < len(result.CheckRates) {
+			result.Checks = append(result.Checks, at.Sub(start))
 			result.CheckRates[slice] += 1 / Slice.Seconds()
 		}
 	}
 	return result
 }
 
-// PeakRate returns the highest rate of checks over any span, a multiple of Slice.
-func (r Result) PeakRate(span time.Duration) (peak float64) {
-	width := min(int(span/Slice), len(r.CheckRates))
-	for i := range len(r.CheckRates) - width + 1 {
-		peak = max(peak, stat.Mean(r.CheckRates[i:i+width], nil))
+// PeakRate returns the highest rate of checks over a span. The span slides, as
+// a burst that fell across the edge of two slices would look half its size.
+func (r Result) PeakRate(span time.Duration) float64 {
+	peak := 0
+	for first, at := range r.Checks {
+		end, _ := slices.BinarySearch(r.Checks, at+span)
+		peak = max(peak, end-first)
 	}
-	return peak
+	return float64(peak) / span.Seconds()
 }
 
 // Delay returns a quantile of the delays, in seconds.
