@@ -23,7 +23,8 @@ const (
 	precision = 1.06
 	maxTrials = 12
 	// window bounds the deliveries under way while the capacity is first estimated.
-	window = 8000
+	// windowEvents bounds them in events, since the Paho gateway stops delivering after a long burst.
+	window, windowEvents = 8000, 100
 	// lightLoad is in deliveries a second, from at most lightEvents events.
 	lightLoad, lightEvents = 5000, 500
 	quietTime              = 100 * time.Millisecond
@@ -103,7 +104,8 @@ func (l *load) steady(deliveries float64) func(time.Duration) int {
 // highestRate searches for the highest steady rate that loses under 1%.
 func (l *load) highestRate(ctx context.Context, length time.Duration) (best outcome, err error) {
 	estimate, err := l.trial(ctx, length/2, func(time.Duration) int {
-		return (int(l.receiver.received.Load()) + window) / len(l.receiver.sockets)
+		subscribers := len(l.receiver.sockets)
+		return int(l.receiver.received.Load())/subscribers + min(window/subscribers, windowEvents)
 	})
 	if err != nil {
 		return best, err
