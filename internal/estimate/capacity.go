@@ -184,8 +184,13 @@ func (c *capacity) shortfall(f finding) float64 {
 func (c *capacity) decide(now time.Time, f finding, measured bool) {
 	// A saturated link delivers its capacity, less what the radio loses.
 	carried := min(max(f.sent*f.share/(1-c.loss.explained), leastShare*float64(c.declared.Bandwidth)), c.bandwidth)
-	// A link that carried all it is thought to has only met a swell in the traffic.
-	short := measured && c.shortfall(f) > 1 && carried < 0.9*c.bandwidth
+	// A link that carried about all it is thought to has only met a swell in the
+	// traffic. A noisy radio blurs what it carried, so it gets more slack.
+	about := 0.9
+	if c.phase != probing {
+		about = max(0.65, about-2*c.loss.explained)
+	}
+	short := measured && c.shortfall(f) > 1 && carried < about*c.bandwidth
 	switch {
 	case c.phase == onTrial:
 		c.giveVerdict(f, measured)

@@ -8,9 +8,9 @@ import (
 )
 
 const (
-	// proof is the deviance that overturns a figure. Chance reaches it about
-	// once in a hundred million tests.
-	proof = 17
+	// proof is the deviance that overturns a figure. Chance reaches it less
+	// than once in a billion tests, and there are thousands a second.
+	proof = 20
 	// tolerance is the relative error below which a figure stands, however well proved.
 	tolerance = 0.1
 	// quietRate, in events per second, is the least that a measurement gives:

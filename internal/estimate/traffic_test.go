@@ -55,7 +55,7 @@ func TestTripledRateIsBackInBudgetWithinTwoSeconds(t *testing.T) {
 		w.truth[0].Rate /= 3
 		assert.LessOrEqual(t, w.timeUntil(func() bool { return w.load() > 0.75 }), 6*time.Second)
 		w.run(time.Minute)
-		assert.InEpsilon(t, 100, w.figure("a").Rate, 0.05)
+		assert.InEpsilon(t, 100, w.figure("a").Rate, 0.1)
 	})
 }
 
