@@ -161,8 +161,8 @@ func TestAHundredSubscribers(t *testing.T) {
 func TestScenarioThatCannotRunIsRefused(t *testing.T) {
 	t.Parallel()
 	for text, complaint := range map[string]string{
-		"links: [{name: a, bandwidht: 1mbit}]": `did you mean "bandwidth"`,
-		"links: [{name: a, bandwidth: 1mbit}]": "an experiment needs topics",
+		"links: [{name: a, bandwidths: 1mbit}]": `did you mean "bandwidth"`,
+		"links: [{name: a, bandwidth: 1mbit}]":  "an experiment needs topics",
 	} {
 		path := filepath.Join(t.TempDir(), "site.yaml")
 		require.NoError(t, os.WriteFile(path, []byte(text), 0o600))
