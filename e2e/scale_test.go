@@ -117,7 +117,7 @@ func (d *deployment) followAssignments(id string) error {
 		return err
 	}
 	request.Header.Set("Authorization", "Bearer token-of-the-crowd")
-	stream, err := d.client.Transport.RoundTrip(request)
+	stream, err := d.client.Transport.RoundTrip(request) //nolint:bodyclose // the goroutine below closes it
 	if err != nil {
 		return err
 	}
