@@ -29,13 +29,13 @@ type Link struct {
 	// Headroom is the share of the bandwidth kept free.
 	Headroom *Headroom `json:"headroom,omitempty"`
 	// Priorities is the number of classes.
-	Priorities int `json:"priorities,omitempty"`
+	Priorities int `json:"priorities,omitempty" zero:"default"`
 	// Overhead is the header bytes added to each packet.
 	Overhead *int `json:"overhead,omitempty"`
 	// MTU is the most bytes in one packet, Overhead included. A larger event counts as several packets.
-	MTU int `json:"mtu,omitempty"`
+	MTU int `json:"mtu,omitempty" zero:"default"`
 	// Buffer is the length of the link's queue, in packets.
-	Buffer int `json:"buffer,omitempty"`
+	Buffer int `json:"buffer,omitempty" zero:"default"`
 	// Loss is the packet error rate.
 	Loss float64 `json:"loss,omitempty"`
 	// Delay is the propagation time.

@@ -151,6 +151,9 @@ func (d *decoder) structure(n *node, v reflect.Value) {
 			if value.kind != null || !d.isFile {
 				d.value(value, v.FieldByIndex(known.indexes[field]))
 			}
+			if known.nonzero[field] && value.isZero() {
+				d.fail(value, "must be above 0; leave the key out for its default")
+			}
 		}
 		d.leave()
 	}
@@ -204,6 +207,8 @@ func (d *decoder) list(n *node, v reflect.Value) {
 type fields struct {
 	names   []string
 	indexes [][]int
+	// nonzero marks the fields tagged zero:"default", where a written 0 would be taken for the default.
+	nonzero []bool
 }
 
 var fieldCache sync.Map // reflect.Type → *fields
@@ -228,6 +233,7 @@ func (f *fields) collect(t reflect.Type, parent []int) {
 			f.collect(field.Type, index)
 		} else if field.IsExported() && name != "" && name != "-" {
 			f.names, f.indexes = append(f.names, name), append(f.indexes, index)
+			f.nonzero = append(f.nonzero, field.Tag.Get("zero") == "default")
 		}
 	}
 }

@@ -112,3 +112,8 @@ func (n *node) lineOf(path string) int {
 	}
 	return int(line)
 }
+
+func (n *node) isZero() bool {
+	value, ok := n.number()
+	return ok && value == 0
+}

@@ -55,6 +55,8 @@ func TestBadRequestsNameTheCauseAndChangeNothing(t *testing.T) {
 		{"POST /v1/intents", intent(`"subscriptions": [{"topic": "a", "utility": {"weight": -1}}]`), 422, "subscriptions[0].utility.weight"},
 		{"POST /v1/intents", intent(`"subscriptions": [{"topic": "a", "dedline": "1s"}]`), 422, `did you mean \"deadline\"`},
 		{"POST /v1/intents", intent(`"subscriptions": [{"topic": "hall/flood", "min_success": 0.9}]`), 422, "subscriptions[0].min_success"},
+		{"POST /v1/intents", intent(`"subscriptions": [{"topic": "a", "utility": {"weight": 0}}]`), 422, "weight: must be above 0"},
+		{"PATCH /v1/links/radio", `{"priorities": 0}`, 422, "priorities: must be above 0"},
 		{"POST /v1/intents", intent(`"ttl": "-1s", ` + one), 422, "ttl"},
 		{"POST /v1/intents", intent(`"link": "wire", ` + one), 422, `link: there is no link \"wire\"`},
 		{"POST /v1/intents", intent(`"ports": [30000], ` + one), 409, "ports[0]"},
