@@ -59,6 +59,7 @@ lint: $(LINT)
 	go vet ./...
 	$(LINT) run --allow-parallel-runners
 	cd mininet && $(PYTHON) -m flake8 . experiment && $(PYTHON) -m mypy
+	$(PYTHON) -m flake8 examples && $(PYTHON) -m mypy --strict --ignore-missing-imports examples
 
 bench: packages build
 	PRIODEX_REQUIRE=1 go test $(AS_ROOT) -p 1 -timeout=2h -run '^$$' -bench '$(BENCH)' -benchmem ./...

@@ -23,7 +23,7 @@ func TestReadmeCommandsWorkWithStockTools(t *testing.T) {
 		command := func(start string) string {
 			line := regexp.MustCompile(`(?m)^` + regexp.QuoteMeta(start) + `(.*\\\n)*.*`).Find(readme)
 			require.NotEmpty(t, line, "the README has no command that starts with %s", start)
-			return strings.TrimSuffix(string(line), " &")
+			return string(line)
 		}
 		coordinator := testenv.Binary(t, "coordinator")
 		t.Chdir(t.TempDir())
