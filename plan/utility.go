@@ -16,7 +16,7 @@ type Utility struct {
 	// Kind is "log" (the default), "linear", "alpha-fair" or "piecewise".
 	Kind string `json:"kind,omitempty"`
 	// Weight scales the curve. Left at 0, it is 1.
-	Weight float64 `json:"weight,omitempty"`
+	Weight float64 `json:"weight,omitempty" zero:"default"`
 	// Alpha is the fairness exponent of an alpha-fair curve.
 	Alpha float64 `json:"alpha,omitempty"`
 	// Points are the [share, value] corners of a piecewise-linear curve.
