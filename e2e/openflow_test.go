@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -197,7 +198,8 @@ func TestOpenFlowBesideALearningSwitch(t *testing.T) {
 		s.intend("bulk")
 		c := s.subscribe()
 		s.expectShare(c, func(<-chan struct{}) {})
-		assert.Regexp(t, `cookie=0x517e.* n_packets=1\d\d,.*dl_dst=.*output:2`, s.bridge.Ofctl("dump-flows"), "its rule forwards our events")
+		forwarded := regexp.MustCompile(`cookie=0x517e.* n_packets=1\d\d,.*dl_dst=.*output:2`)
+		testenv.Await(t, "its rule to have counted our events", func() bool { return forwarded.MatchString(s.bridge.Ofctl("dump-flows")) })
 		assert.NotContains(t, site.Stdout.String(), "disturbed")
 		assert.Contains(t, s.must("GET /v1/status", ""), `"repairs":0`)
 		testenv.Await(t, "it to be master", func() bool { return strings.Contains(s.bridge.Vsctl("list", "Controller"), "master") })
