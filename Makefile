@@ -17,6 +17,10 @@ AS_ROOT = $(if $(filter 0,$(shell id -u)),,-exec 'sudo -E env "PATH=$(PATH)" "HO
 GO_TEST = PRIODEX_REQUIRE=1 go test $(AS_ROOT) -count=1 -vet=off -timeout=$(TIMEOUT)
 TIMEOUT = 10m
 
+WHEN_IDLE = $(if $(shell command -v chrt),chrt --idle 0,nice -n 19)
+# Go's tools run faster when they collect less. The tests keep the default.
+warm lint: export GOGC = 300
+
 BENCH = .
 FUZZTIME = 20s
 
@@ -24,16 +28,23 @@ FUZZTIME = 20s
 VERSION ?= $(or $(shell git describe --tags --match 'v[0-9]*' 2>/dev/null | cut -c2- | tr - +), \
 	$(shell TZ=UTC git log -1 --date=format-local:%Y%m%d%H%M --format=0.0.0+%cd.%h 2>/dev/null),0.0.0)
 
-.PHONY: build test test-long test-unit test-system prepare packages warm lint bench fuzz dist dist-other clean
+.PHONY: build test test-long suites test-unit test-system prepare packages warm lint lint-when-idle bench fuzz dist dist-other clean
 
 build:
 	go build -o bin/ ./cmd/...
 
 test: prepare
-	$(MAKE) -j1 lint test-unit test-system
+	$(MAKE) -j2 --keep-going lint-when-idle suites
 
 test-long: prepare
-	PRIODEX_LONG=1 $(MAKE) -j1 TIMEOUT=2h test-unit test-system
+	PRIODEX_LONG=1 $(MAKE) TIMEOUT=2h suites
+
+suites:
+	$(MAKE) -j1 test-unit test-system
+
+# Building the linter takes minutes, and the system tests leave the processors mostly idle.
+lint-when-idle:
+	$(WHEN_IDLE) $(MAKE) -j1 lint
 
 test-unit:
 	$(GO_TEST) -race $(UNIT)
@@ -44,7 +55,7 @@ test-system: build
 # Debian's packages download while Go compiles.
 prepare:
 	@[ "$$(id -u)" = 0 ] || sudo true
-	$(MAKE) -j3 packages warm $(LINT)
+	$(MAKE) -j2 packages warm
 
 packages:
 	.ci/install-packages
