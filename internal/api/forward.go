@@ -24,7 +24,7 @@ const (
 
 // Cluster is what the API needs to know of the other coordinators.
 type Cluster interface {
-	// Leader returns the base URL of the leader's API.
+	// Leader returns the base URL of the leader's API, when that is another member.
 	Leader() (url string, ok bool)
 	// Secret is shared by all members.
 	Secret() string

@@ -104,10 +104,10 @@ func (m *Member) enrol(ctx context.Context) error {
 // Secret is known to all members and to nobody else who cannot read etcd.
 func (m *Member) Secret() string { return m.secret }
 
-// Leader returns the leader's URL, unless there is none or etcd is out of reach. It never blocks.
+// Leader returns the URL of another member that leads, unless there is none or etcd is out of reach. It never blocks.
 func (m *Member) Leader() (url string, ok bool) {
 	seen := m.leader.Load()
-	if seen == nil || seen.url == "" || time.Since(seen.at) > giveUp {
+	if seen == nil || seen.url == "" || seen.url == m.url || time.Since(seen.at) > giveUp {
 		return "", false
 	}
 	return seen.url, true

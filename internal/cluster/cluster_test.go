@@ -84,6 +84,8 @@ func handover(t *testing.T, address string) {
 	first := lead(t, a)
 	require.NoError(t, first.Commit(t.Context(), put("policy", "1")))
 	testenv.Await(t, "b to see a", func() bool { url, _ := b.Leader(); return url == "http://a" })
+	_, follows := a.Leader()
+	assert.False(t, follows, "a leader that is still loading its state must not pass for a ready follower")
 	rival, err := b.campaign(t.Context())
 	require.NoError(t, err)
 	require.Nil(t, rival)
