@@ -50,6 +50,9 @@ type assignmentFeed struct {
 	subscriber string
 	sent       wire.Assignment
 	sentBytes  int
+	// sentFor is the intent behind sent. A newer one has had an answer of its
+	// own, so sent no longer tells what the subscriber knows.
+	sentFor *wire.Intent
 	// turn is when the news that is waiting may go, or zero with none waiting.
 	turn time.Time
 }
@@ -68,7 +71,8 @@ func (f *assignmentFeed) look(view *coordinator.View, s *stream) bool {
 	if err != nil {
 		return false
 	}
-	if a.Gateway == f.sent.Gateway && a.ReportEvery == f.sent.ReportEvery && reflect.DeepEqual(a.Flows, f.sent.Flows) {
+	posted := view.Posted(f.subscriber)
+	if posted == f.sentFor && a.Gateway == f.sent.Gateway && a.ReportEvery == f.sent.ReportEvery && reflect.DeepEqual(a.Flows, f.sent.Flows) {
 		settled := f.sent.Enforcement == wire.Pending && f.confirmed(view, a, confirmTimeout/10).Enforcement == wire.Enforced
 		if !settled && coordinator.SameTreatment(a.Subscriptions, f.sent.Subscriptions) {
 			return true
@@ -78,7 +82,7 @@ func (f *assignmentFeed) look(view *coordinator.View, s *stream) bool {
 			return true
 		}
 	}
-	f.sent, f.turn = f.confirmed(view, a, confirmTimeout/10), time.Time{}
+	f.sent, f.sentFor, f.turn = f.confirmed(view, a, confirmTimeout/10), posted, time.Time{}
 	f.sent.Subscriptions = slices.Clone(a.Subscriptions) // or it would keep the whole plan in memory
 	f.sentBytes = s.send("assignment", f.sent)
 	return true

@@ -67,6 +67,14 @@ func (v *View) member(subscriber string) (member, error) {
 	return member{}, noIntent(subscriber)
 }
 
+// Posted returns a subscriber's posted intent, or nil. The pointer is the same in every view until the intent changes.
+func (v *View) Posted(subscriber string) *wire.Intent {
+	if m, _ := v.member(subscriber); m.intent != nil {
+		return &m.intent.Intent
+	}
+	return nil
+}
+
 // Assignment tells a subscriber its part of the plan. It leaves Enforcement to [Coordinator.Confirm].
 func (v *View) Assignment(subscriber string) (wire.Assignment, error) {
 	m, err := v.member(subscriber)

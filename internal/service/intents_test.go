@@ -147,3 +147,13 @@ func TestStreamsCarryChanges(t *testing.T) {
 		return len(decode[wire.Assignment](t, assignments()).Flows) == 2
 	})
 }
+
+// The answer to a POST may differ from the plans before and after it, which are all that a stream sees.
+func TestAChangedIntentIsStreamedEvenIfItsAssignmentIsNot(t *testing.T) {
+	s := start(t, overloaded)
+	s.post(`{"subscriber": "steady", "ttl": "1h", "subscriptions": [{"topic": "a"}]}`)
+	assignments := s.events("/v1/intents/steady/events")
+	before := assignments()
+	s.post(`{"subscriber": "steady", "ttl": "2h", "subscriptions": [{"topic": "a"}]}`)
+	assert.JSONEq(t, before, assignments())
+}
