@@ -134,7 +134,7 @@ func TestOverloadedLinkThroughTheGateway(t *testing.T) {
 func TestLoadsThatFitLoseNothing(t *testing.T) {
 	t.Parallel()
 	var runs []run
-	experiment(t, &runs, "run prototype.yaml --independent --load 0.5 0.9 "+choose("--seconds 1.5", ""))
+	experiment(t, &runs, "run prototype.yaml --keep-awake --independent --load 0.5 0.9 "+choose("--seconds 1.5", ""))
 	require.Len(t, runs, 2)
 	for _, r := range runs {
 		require.Len(t, r.Classes, 7)

@@ -31,6 +31,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--bandwidth", help="the link's bandwidth, such as 1mbit; rates follow, to keep the load")
     add("--loss", type=float, help="the share of events that the radio loses")
     add("--independent", action="store_true", help="give each subscriber its own topics, as the model assumes")
+    add("--keep-awake", action="store_true",
+        help="keep the processors from sleeping, so that the link's timers are on time on a virtual machine")
     add("--seed", type=_count, default=1, help="of the publisher and the simulator (default: 1)")
     add("--out", type=Path, default=Path("results"), metavar="DIR", help="for JSON, CSV and plots (default: results)")
     add("--bin", type=Path, metavar="DIR", help="of the programs (default: the checkout's bin, then PATH)")
@@ -76,6 +78,8 @@ def main() -> int:
         programs = Programs(arguments.bin)
         _make_directory(arguments.out)
         sandbox.furnish()
+        if arguments.keep_awake:
+            sandbox.keep_awake()
         {"run": commands.run, "capacity": commands.follow_capacity}[arguments.command](programs, arguments)
         print(f"Results are in {arguments.out}", file=sys.stderr)
         return 0

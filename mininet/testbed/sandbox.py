@@ -47,3 +47,14 @@ def furnish() -> None:
     run("ovs-vsctl", "--no-wait", "init")
     # At the priority that its own start script gives it: it has room for only some 250 unread packets.
     run("nice", "-n", "-10", "ovs-vswitchd", "--disable-system", *daemon)
+
+
+def keep_awake() -> None:
+    """Spins on each processor when it has nothing else to do, until the namespaces end.
+
+    A virtual processor that sleeps can wake milliseconds late, and the shaper never gets that time back.
+    """
+    for processor in os.sched_getaffinity(0):
+        spinner = subprocess.Popen(["sh", "-c", "while :; do :; done"])
+        os.sched_setscheduler(spinner.pid, os.SCHED_IDLE, os.sched_param(0))
+        os.sched_setaffinity(spinner.pid, {processor})

@@ -25,7 +25,7 @@ def measure(programs: Programs, scenario: Json, variant: scenarios.Variant, seco
         plan, began = system.plan(), time.time()
         published = system.publish(seconds, seed)
         events, overruns = system.events(since=began), system.overruns
-        base = _base_delay(system, min(4, seconds / 5), seed) if variant.mode == "openflow" else 0.0
+        base = _base_delay(system, min(20, seconds / 5), seed) if variant.mode == "openflow" else 0.0
 
     link = plan["links"][0]
     rows = _subscriptions(scenario, plan, simulated, published, events, base)
