@@ -92,7 +92,7 @@ func Start(config Config) (*Broker, error) {
 	b.gate, b.flow = &gate{log: b.log, refusals: seldom()}, &flowControl{log: b.log, drops: seldom()}
 	b.SetUsers(config.Users)
 	err = errors.Join(b.server.AddHook(&tableLimits{server: b.server, log: b.log, refusals: seldom()}, nil),
-		b.server.AddHook(b.gate, nil), b.server.AddHook(b.flow, nil),
+		b.server.AddHook(b.gate, nil), b.server.AddHook(b.flow, nil), b.server.AddHook(newSteadyLookup(b.server.Topics), nil),
 		b.server.AddHook(&retainLimit{log: b.log, refusals: seldom(), sizes: map[string]int{}}, nil), b.server.Serve())
 	if err != nil {
 		listener.Close()
