@@ -11,17 +11,10 @@ import (
 	mqtt "github.com/mochi-mqtt/server/v2"
 	"github.com/mochi-mqtt/server/v2/packets"
 	"github.com/stretchr/testify/assert"
-	"github.com/stretchr/testify/require"
 
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/internal/testenv/mqtttest"
 )
-
-func finish(t *testing.T, token paho.Token) {
-	t.Helper()
-	require.True(t, token.WaitTimeout(testenv.Patience))
-	require.NoError(t, token.Error())
-}
 
 func TestChangingFiltersLosesNoEvent(t *testing.T) {
 	b, _ := start(t, Config{})
@@ -33,7 +26,7 @@ func TestChangingFiltersLosesNoEvent(t *testing.T) {
 	var inbox mqtttest.Inbox
 	subscriber.AddRoute("a/+", func(_ paho.Client, m paho.Message) { inbox.Add(m.Topic(), m.Payload()) })
 	held, next := "#", "a/b"
-	finish(t, subscriber.Subscribe(held, 0, nil))
+	subscriber.Wait(subscriber.Subscribe(held, 0, nil))
 
 	var want []string
 	var published atomic.Bool
@@ -46,8 +39,8 @@ func TestChangingFiltersLosesNoEvent(t *testing.T) {
 		assert.True(t, publisher.Publish("$nobody", 1, false, "").WaitTimeout(testenv.Patience))
 	}()
 	for ; !published.Load(); held, next = next, held {
-		finish(t, subscriber.Subscribe(next, 0, nil))
-		finish(t, subscriber.Unsubscribe(held))
+		subscriber.Wait(subscriber.Subscribe(next, 0, nil))
+		subscriber.Wait(subscriber.Unsubscribe(held))
 	}
 	publisher.Send("a/b", 1, false, "end")
 	assert.Equal(t, want, inbox.Until(t, "a/b=end"))
@@ -58,13 +51,13 @@ func TestSharedSubscribersSplitTheEventsAmongThemselves(t *testing.T) {
 	var inbox mqtttest.Inbox
 	for range 2 {
 		member := mqtttest.Connect(t, b.Addr().String())
-		finish(t, member.Subscribe("$share/crew/#", 1, func(_ paho.Client, m paho.Message) { inbox.Add(m.Topic(), m.Payload()) }))
+		member.Wait(member.Subscribe("$share/crew/#", 1, func(_ paho.Client, m paho.Message) { inbox.Add(m.Topic(), m.Payload()) }))
 	}
 	publisher := mqtttest.Connect(t, b.Addr().String())
 	var want []string
 	for i := range 20 {
 		if i == 10 { // from here on lookups are repeated
-			finish(t, publisher.Unsubscribe("other"))
+			publisher.Wait(publisher.Unsubscribe("other"))
 		}
 		publisher.Send("a", 1, false, fmt.Sprint(i))
 		want = append(want, fmt.Sprint("a=", i))

@@ -66,12 +66,13 @@ type Peer struct {
 func Connect(t testing.TB, address string) *Peer {
 	t.Helper()
 	p := &Peer{mqtt.NewClient(mqtt.NewClientOptions().AddBroker("tcp://" + address).SetAutoReconnect(false)), t}
-	p.wait(p.Connect())
+	p.Wait(p.Connect())
 	t.Cleanup(func() { p.Disconnect(100) })
 	return p
 }
 
-func (p *Peer) wait(token mqtt.Token) {
+// Wait requires the broker to answer a request, and the request to succeed.
+func (p *Peer) Wait(token mqtt.Token) {
 	p.t.Helper()
 	require.True(p.t, token.WaitTimeout(testenv.Patience), "the broker did not answer")
 	require.NoError(p.t, token.Error())
@@ -80,14 +81,14 @@ func (p *Peer) wait(token mqtt.Token) {
 // Send publishes, and waits for the broker's acknowledgement if the QoS has one.
 func (p *Peer) Send(topic string, qos byte, retain bool, payload string) {
 	p.t.Helper()
-	p.wait(p.Publish(topic, qos, retain, payload))
+	p.Wait(p.Publish(topic, qos, retain, payload))
 }
 
 // Listen subscribes at QoS 2, and collects each message as "topic=payload".
 func (p *Peer) Listen(filter string) *Inbox {
 	p.t.Helper()
 	inbox := &Inbox{}
-	p.wait(p.Subscribe(filter, 2, func(_ mqtt.Client, m mqtt.Message) { inbox.Add(m.Topic(), m.Payload()) }))
+	p.Wait(p.Subscribe(filter, 2, func(_ mqtt.Client, m mqtt.Message) { inbox.Add(m.Topic(), m.Payload()) }))
 	return inbox
 }
 
