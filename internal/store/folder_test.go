@@ -136,6 +136,11 @@ func TestDamageIsNeverMistakenForState(t *testing.T) {
 		data[at]++
 		assert.True(t, refusedOrIntact(t, dir, data, want), "one header; bbolt alone would use the other")
 	}
+	for _, at := range []int{0, page} {
+		data := bytes.Clone(whole)
+		copy(data[at+headerBytes:at+page], whole[page-at+headerBytes:])
+		assert.True(t, refusedOrIntact(t, dir, data, want), "one header written over the other")
+	}
 
 	trials, refused := 150, 0
 	if testenv.Long() {

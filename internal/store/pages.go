@@ -41,6 +41,9 @@ func checkPages(path string, pageSize int) error {
 		if sum.Sum64() != native.Uint64(candidate[metaSum:]) {
 			return damaged("a header page fails its checksum")
 		}
+		if meta != nil && bytes.Equal(candidate[:metaSum], meta[:metaSum]) { // each has its own transaction
+			return damaged("one header page is a copy of the other")
+		}
 		if meta == nil || native.Uint64(candidate[metaTransaction:]) > native.Uint64(meta[metaTransaction:]) {
 			meta = candidate
 		}
