@@ -10,10 +10,10 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/priodex/priodex/internal/check"
-	"github.com/priodex/priodex/internal/flow"
+	"github.com/priodex/priodex/internal/active/check"
+	"github.com/priodex/priodex/internal/active/flow"
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/internal/testenv/mqtttest"
-	"github.com/priodex/priodex/internal/wire"
 	"github.com/priodex/priodex/mqttsn"
 	snclient "github.com/priodex/priodex/mqttsn/client"
 )

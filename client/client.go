@@ -17,8 +17,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/priodex/priodex/internal/recovery"
-	"github.com/priodex/priodex/internal/wire"
+	"github.com/priodex/priodex/internal/active/recovery"
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/plan"
 )
 

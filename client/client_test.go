@@ -16,7 +16,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/priodex/priodex/internal/wire"
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/plan"
 )
 

@@ -9,8 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/priodex/priodex/internal/flow"
-	"github.com/priodex/priodex/internal/wire"
+	"github.com/priodex/priodex/internal/active/flow"
+	"github.com/priodex/priodex/internal/api/wire"
 )
 
 // socketBuffer rides out a pause of the process. The system may grant less.

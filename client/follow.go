@@ -11,7 +11,7 @@ import (
 	"net/url"
 	"time"
 
-	"github.com/priodex/priodex/internal/wire"
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/plan"
 )
 

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/priodex/priodex/internal/flow"
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/active/flow"
+	"github.com/priodex/priodex/internal/base/topic"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/base/topic"
 )
 
 // overlapGrace is how long a flow's queue gets to drain before its copies are

@@ -8,9 +8,9 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/priodex/priodex/internal/flow"
-	"github.com/priodex/priodex/internal/topic"
-	"github.com/priodex/priodex/internal/wire"
+	"github.com/priodex/priodex/internal/active/flow"
+	"github.com/priodex/priodex/internal/api/wire"
+	"github.com/priodex/priodex/internal/base/topic"
 )
 
 // unsure stands in for the QoS of a filter that the gateway may or may not hold

@@ -10,8 +10,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/priodex/priodex/internal/flow"
-	"github.com/priodex/priodex/internal/recovery"
+	"github.com/priodex/priodex/internal/active/flow"
+	"github.com/priodex/priodex/internal/active/recovery"
 )
 
 // parallelRequests bounds the requests that await the gateway's answer.

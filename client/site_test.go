@@ -17,11 +17,11 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/internal/broker"
-	"github.com/priodex/priodex/internal/load"
+	"github.com/priodex/priodex/internal/cli/load"
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/internal/testenv/mqtttest"
-	"github.com/priodex/priodex/internal/wire"
 	"github.com/priodex/priodex/mqttsn"
 	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"

@@ -12,8 +12,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/priodex/priodex/droprate"
+	"github.com/priodex/priodex/internal/lab/workload"
 	"github.com/priodex/priodex/internal/testenv"
-	"github.com/priodex/priodex/internal/workload"
 	"github.com/priodex/priodex/plan"
 )
 

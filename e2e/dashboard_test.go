@@ -17,9 +17,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/internal/testenv/mqtttest"
-	"github.com/priodex/priodex/internal/wire"
 	"github.com/priodex/priodex/mqttsn/client"
 	"github.com/priodex/priodex/plan"
 )

@@ -19,10 +19,10 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/net/ipv4"
 
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/internal/testenv/mqtttest"
 	"github.com/priodex/priodex/internal/testenv/ovs"
-	"github.com/priodex/priodex/internal/wire"
 	"github.com/priodex/priodex/plan"
 )
 

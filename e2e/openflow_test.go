@@ -21,9 +21,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/internal/testenv/ovs"
-	"github.com/priodex/priodex/internal/wire"
 	snclient "github.com/priodex/priodex/mqttsn/client"
 )
 

@@ -13,7 +13,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/priodex/priodex/internal/load"
+	"github.com/priodex/priodex/internal/cli/load"
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/internal/testenv/ovs"
 )

@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"gonum.org/v1/gonum/stat"
 
-	"github.com/priodex/priodex/internal/smartspace"
+	"github.com/priodex/priodex/internal/lab/smartspace"
 	"github.com/priodex/priodex/internal/testenv"
 )
 

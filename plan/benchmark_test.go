@@ -8,7 +8,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/priodex/priodex/internal/workload"
+	"github.com/priodex/priodex/internal/lab/workload"
 	"github.com/priodex/priodex/plan"
 )
 

@@ -3,7 +3,7 @@ package plan
 import (
 	"strings"
 
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/base/topic"
 )
 
 // filterID numbers a distinct topic filter. The known topics' names come

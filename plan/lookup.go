@@ -3,7 +3,7 @@ package plan
 import (
 	"slices"
 
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/base/topic"
 )
 
 // LinkOf returns the index of the link that a subscriber is behind: the one it

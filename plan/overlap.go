@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/base/topic"
 )
 
 // A term adds a filter's topics to a subscription's traffic, or takes them away.

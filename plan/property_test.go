@@ -11,7 +11,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/plan"
 )
 

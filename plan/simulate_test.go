@@ -10,9 +10,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/priodex/priodex/internal/compare"
+	"github.com/priodex/priodex/internal/lab/compare"
+	"github.com/priodex/priodex/internal/lab/workload"
 	"github.com/priodex/priodex/internal/testenv"
-	"github.com/priodex/priodex/internal/workload"
 	"github.com/priodex/priodex/plan"
 )
 

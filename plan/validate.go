@@ -5,7 +5,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/base/topic"
 )
 
 // MaxNameLength bounds, in bytes, the id of a subscriber and the name of a link or broker.

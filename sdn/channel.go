@@ -12,7 +12,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/priodex/priodex/internal/hostport"
+	"github.com/priodex/priodex/internal/base/hostport"
 	"github.com/priodex/priodex/sdn/internal/openflow"
 )
 

@@ -6,7 +6,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/priodex/priodex/internal/dscp"
+	"github.com/priodex/priodex/internal/base/dscp"
 	"github.com/priodex/priodex/sdn/internal/openflow"
 )
 

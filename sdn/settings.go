@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/priodex/priodex/internal/hostport"
+	"github.com/priodex/priodex/internal/base/hostport"
 	"github.com/priodex/priodex/plan"
 )
 

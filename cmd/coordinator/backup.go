@@ -7,10 +7,10 @@ import (
 	"log/slog"
 	"os"
 
-	"github.com/priodex/priodex/internal/access"
-	"github.com/priodex/priodex/internal/cluster"
+	"github.com/priodex/priodex/internal/api/access"
 	"github.com/priodex/priodex/internal/config"
-	"github.com/priodex/priodex/internal/store"
+	"github.com/priodex/priodex/internal/coordinator/cluster"
+	"github.com/priodex/priodex/internal/coordinator/store"
 )
 
 // stateFlags say where the state is, as they do for serve.

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"os"
 
-	"github.com/priodex/priodex/internal/compare"
+	"github.com/priodex/priodex/internal/lab/compare"
 )
 
 type compareCommand struct {

@@ -6,7 +6,7 @@ import (
 	"os"
 	"time"
 
-	"github.com/priodex/priodex/internal/demo"
+	"github.com/priodex/priodex/internal/cli/demo"
 )
 
 type demoCommand struct {

@@ -4,7 +4,7 @@ import (
 	"context"
 	"os"
 
-	"github.com/priodex/priodex/internal/figures"
+	"github.com/priodex/priodex/internal/lab/figures"
 )
 
 type figuresCommand struct {

@@ -9,9 +9,9 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/priodex/priodex/internal/chart"
-	"github.com/priodex/priodex/internal/smartspace"
-	"github.com/priodex/priodex/internal/table"
+	"github.com/priodex/priodex/internal/cli/table"
+	"github.com/priodex/priodex/internal/lab/chart"
+	"github.com/priodex/priodex/internal/lab/smartspace"
 )
 
 type recoveryCommand struct {

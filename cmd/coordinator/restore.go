@@ -7,8 +7,8 @@ import (
 	"log/slog"
 	"os"
 
-	"github.com/priodex/priodex/internal/cluster"
-	"github.com/priodex/priodex/internal/store"
+	"github.com/priodex/priodex/internal/coordinator/cluster"
+	"github.com/priodex/priodex/internal/coordinator/store"
 )
 
 type restoreCommand struct {

@@ -7,8 +7,8 @@ import (
 	"log/slog"
 	"os"
 
+	"github.com/priodex/priodex/internal/cli/report"
 	"github.com/priodex/priodex/internal/config"
-	"github.com/priodex/priodex/internal/report"
 	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"
 )

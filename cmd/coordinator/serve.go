@@ -10,7 +10,7 @@ import (
 	"runtime/debug"
 	"syscall"
 
-	"github.com/priodex/priodex/internal/access"
+	"github.com/priodex/priodex/internal/api/access"
 	"github.com/priodex/priodex/internal/cli"
 	"github.com/priodex/priodex/internal/config"
 	"github.com/priodex/priodex/internal/service"

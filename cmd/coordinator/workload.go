@@ -1,6 +1,6 @@
 package main
 
-import "github.com/priodex/priodex/internal/workload"
+import "github.com/priodex/priodex/internal/lab/workload"
 
 type workloadCommand struct {
 	Subscribers int     `help:"Number of subscribers." default:"10"`

@@ -17,12 +17,12 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/priodex/priodex/internal/access"
+	"github.com/priodex/priodex/internal/api/access"
+	"github.com/priodex/priodex/internal/base/hostport"
+	"github.com/priodex/priodex/internal/base/textfile"
 	"github.com/priodex/priodex/internal/cli"
 	"github.com/priodex/priodex/internal/config"
-	"github.com/priodex/priodex/internal/hostport"
-	"github.com/priodex/priodex/internal/remote"
-	"github.com/priodex/priodex/internal/textfile"
+	"github.com/priodex/priodex/internal/coordinator/remote"
 	"github.com/priodex/priodex/mqttsn/gateway"
 )
 

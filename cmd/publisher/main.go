@@ -13,11 +13,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/priodex/priodex/internal/access"
+	"github.com/priodex/priodex/internal/api/access"
+	"github.com/priodex/priodex/internal/base/textfile"
 	"github.com/priodex/priodex/internal/cli"
+	"github.com/priodex/priodex/internal/cli/load"
 	"github.com/priodex/priodex/internal/config"
-	"github.com/priodex/priodex/internal/load"
-	"github.com/priodex/priodex/internal/textfile"
 	"github.com/priodex/priodex/plan"
 )
 

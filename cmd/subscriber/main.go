@@ -14,9 +14,9 @@ import (
 	"time"
 
 	"github.com/priodex/priodex/client"
-	"github.com/priodex/priodex/internal/access"
+	"github.com/priodex/priodex/internal/api/access"
+	"github.com/priodex/priodex/internal/base/textfile"
 	"github.com/priodex/priodex/internal/cli"
-	"github.com/priodex/priodex/internal/textfile"
 )
 
 const maxTokenBytes = 1 << 16

@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/internal/coordinator"
-	"github.com/priodex/priodex/internal/wire"
 	"github.com/priodex/priodex/plan"
 )
 

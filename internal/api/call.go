@@ -11,10 +11,10 @@ import (
 
 	"github.com/go-chi/chi/v5"
 
-	"github.com/priodex/priodex/internal/access"
+	"github.com/priodex/priodex/internal/api/access"
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/internal/config"
 	"github.com/priodex/priodex/internal/coordinator"
-	"github.com/priodex/priodex/internal/wire"
 )
 
 const (

@@ -7,8 +7,8 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/internal/coordinator"
-	"github.com/priodex/priodex/internal/wire"
 	"github.com/priodex/priodex/plan"
 )
 

@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/priodex/priodex/internal/config"
-	"github.com/priodex/priodex/internal/remote"
-	"github.com/priodex/priodex/internal/store"
+	"github.com/priodex/priodex/internal/coordinator/remote"
+	"github.com/priodex/priodex/internal/coordinator/store"
 	"github.com/priodex/priodex/plan"
 )
 

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/priodex/priodex/internal/access"
+	"github.com/priodex/priodex/internal/api/access"
 	"github.com/priodex/priodex/internal/config"
 	"github.com/priodex/priodex/plan"
 )

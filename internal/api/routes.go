@@ -8,10 +8,10 @@ import (
 
 	"github.com/go-chi/chi/v5"
 
-	"github.com/priodex/priodex/internal/access"
+	"github.com/priodex/priodex/internal/api/access"
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/internal/coordinator"
-	"github.com/priodex/priodex/internal/remote"
-	"github.com/priodex/priodex/internal/wire"
+	"github.com/priodex/priodex/internal/coordinator/remote"
 	"github.com/priodex/priodex/plan"
 )
 

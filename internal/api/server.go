@@ -17,10 +17,10 @@ import (
 	"golang.org/x/net/netutil"
 	"golang.org/x/sync/semaphore"
 
-	"github.com/priodex/priodex/internal/access"
+	"github.com/priodex/priodex/internal/api/access"
 	"github.com/priodex/priodex/internal/config"
 	"github.com/priodex/priodex/internal/coordinator"
-	"github.com/priodex/priodex/internal/store"
+	"github.com/priodex/priodex/internal/coordinator/store"
 )
 
 const (

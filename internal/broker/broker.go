@@ -20,7 +20,7 @@ import (
 	"github.com/mochi-mqtt/server/v2/packets"
 	"golang.org/x/time/rate"
 
-	"github.com/priodex/priodex/internal/writebehind"
+	"github.com/priodex/priodex/internal/base/writebehind"
 )
 
 const (

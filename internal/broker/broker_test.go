@@ -21,9 +21,9 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
+	"github.com/priodex/priodex/internal/base/writebehind"
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/internal/testenv/mqtttest"
-	"github.com/priodex/priodex/internal/writebehind"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

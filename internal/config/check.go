@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/priodex/priodex/internal/access"
-	"github.com/priodex/priodex/internal/hostport"
+	"github.com/priodex/priodex/internal/api/access"
+	"github.com/priodex/priodex/internal/base/hostport"
 	"github.com/priodex/priodex/plan"
 )
 

@@ -8,8 +8,8 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/priodex/priodex/internal/access"
-	"github.com/priodex/priodex/internal/textfile"
+	"github.com/priodex/priodex/internal/api/access"
+	"github.com/priodex/priodex/internal/base/textfile"
 	"github.com/priodex/priodex/plan"
 	"github.com/priodex/priodex/sdn"
 )

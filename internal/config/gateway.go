@@ -9,8 +9,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/priodex/priodex/internal/access"
-	"github.com/priodex/priodex/internal/hostport"
+	"github.com/priodex/priodex/internal/api/access"
+	"github.com/priodex/priodex/internal/base/hostport"
 	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"
 )

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/priodex/priodex/internal/cluster"
-	"github.com/priodex/priodex/internal/store"
+	"github.com/priodex/priodex/internal/coordinator/cluster"
+	"github.com/priodex/priodex/internal/coordinator/store"
 	"github.com/priodex/priodex/plan"
 )
 

@@ -14,10 +14,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/internal/config"
-	"github.com/priodex/priodex/internal/estimate"
-	"github.com/priodex/priodex/internal/store"
-	"github.com/priodex/priodex/internal/wire"
+	"github.com/priodex/priodex/internal/coordinator/estimate"
+	"github.com/priodex/priodex/internal/coordinator/store"
 	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"
 	"github.com/priodex/priodex/sdn"

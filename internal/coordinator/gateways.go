@@ -8,9 +8,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/priodex/priodex/internal/access"
-	"github.com/priodex/priodex/internal/remote"
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/api/access"
+	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/internal/coordinator/remote"
 	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"
 )

@@ -9,8 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/priodex/priodex/internal/access"
-	"github.com/priodex/priodex/internal/wire"
+	"github.com/priodex/priodex/internal/api/access"
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/plan"
 )
 

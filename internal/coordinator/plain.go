@@ -5,7 +5,7 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"
 )

@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/priodex/priodex/internal/access"
+	"github.com/priodex/priodex/internal/api/access"
 	"github.com/priodex/priodex/internal/config"
 )
 

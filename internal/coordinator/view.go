@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/internal/config"
-	"github.com/priodex/priodex/internal/estimate"
-	"github.com/priodex/priodex/internal/wire"
+	"github.com/priodex/priodex/internal/coordinator/estimate"
 	"github.com/priodex/priodex/plan"
 )
 

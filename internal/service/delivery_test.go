@@ -12,10 +12,10 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/internal/coordinator"
-	"github.com/priodex/priodex/internal/remote"
+	"github.com/priodex/priodex/internal/coordinator/remote"
 	"github.com/priodex/priodex/internal/testenv"
-	"github.com/priodex/priodex/internal/wire"
 	mqttsn "github.com/priodex/priodex/mqttsn/client"
 	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"

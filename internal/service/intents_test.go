@@ -9,9 +9,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/internal/coordinator"
 	"github.com/priodex/priodex/internal/testenv"
-	"github.com/priodex/priodex/internal/wire"
 )
 
 const commander = `{"subscriber": "commander", "subscriptions": [

@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/priodex/priodex/internal/api"
-	"github.com/priodex/priodex/internal/cluster"
 	"github.com/priodex/priodex/internal/config"
 	"github.com/priodex/priodex/internal/coordinator"
-	"github.com/priodex/priodex/internal/store"
+	"github.com/priodex/priodex/internal/coordinator/cluster"
+	"github.com/priodex/priodex/internal/coordinator/store"
 	"github.com/priodex/priodex/sdn"
 )
 

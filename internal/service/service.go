@@ -12,13 +12,13 @@ import (
 	"sync"
 
 	"github.com/priodex/priodex/internal/api"
+	"github.com/priodex/priodex/internal/api/dashboard"
+	"github.com/priodex/priodex/internal/api/metrics"
 	"github.com/priodex/priodex/internal/broker"
-	"github.com/priodex/priodex/internal/cluster"
 	"github.com/priodex/priodex/internal/config"
 	"github.com/priodex/priodex/internal/coordinator"
-	"github.com/priodex/priodex/internal/dashboard"
-	"github.com/priodex/priodex/internal/metrics"
-	"github.com/priodex/priodex/internal/store"
+	"github.com/priodex/priodex/internal/coordinator/cluster"
+	"github.com/priodex/priodex/internal/coordinator/store"
 	"github.com/priodex/priodex/mqttsn/gateway"
 )
 

@@ -13,11 +13,11 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/priodex/priodex/internal/api/wire"
+	"github.com/priodex/priodex/internal/cli/load"
 	"github.com/priodex/priodex/internal/config"
-	"github.com/priodex/priodex/internal/load"
 	"github.com/priodex/priodex/internal/service"
 	"github.com/priodex/priodex/internal/testenv"
-	"github.com/priodex/priodex/internal/wire"
 	mqttsn "github.com/priodex/priodex/mqttsn/client"
 	"github.com/priodex/priodex/plan"
 )

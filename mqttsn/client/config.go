@@ -10,7 +10,7 @@ import (
 	"net"
 	"time"
 
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/mqttsn"
 )
 

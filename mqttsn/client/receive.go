@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/mqttsn"
 )
 

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/mqttsn"
 )
 

@@ -1,7 +1,7 @@
 package gateway
 
 import (
-	"github.com/priodex/priodex/internal/check"
+	"github.com/priodex/priodex/internal/active/check"
 	"github.com/priodex/priodex/mqttsn"
 )
 

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/base/topic"
 )
 
 const maxClasses = 256

@@ -12,8 +12,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/priodex/priodex/internal/topic"
-	"github.com/priodex/priodex/mqttsn/internal/upstream"
+	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/internal/upstream"
 )
 
 // Config describes a gateway. Only Address and Broker are required.

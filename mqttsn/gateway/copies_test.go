@@ -6,8 +6,8 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
+	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn"
-	"github.com/priodex/priodex/mqttsn/internal/upstream"
 )
 
 func TestLateCopyOfConnectKeepsTheSubscriptions(t *testing.T) {

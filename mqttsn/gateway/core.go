@@ -8,9 +8,9 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/priodex/priodex/internal/check"
+	"github.com/priodex/priodex/internal/active/check"
+	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn"
-	"github.com/priodex/priodex/mqttsn/internal/upstream"
 )
 
 const (

@@ -3,10 +3,10 @@ package gateway
 import (
 	"time"
 
-	"github.com/priodex/priodex/internal/check"
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/active/check"
+	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn"
-	"github.com/priodex/priodex/mqttsn/internal/upstream"
 )
 
 // event is one publication, shared by all its deliveries.

@@ -11,8 +11,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/priodex/priodex/internal/check"
-	"github.com/priodex/priodex/internal/dscp"
+	"github.com/priodex/priodex/internal/active/check"
+	"github.com/priodex/priodex/internal/base/dscp"
 	"github.com/priodex/priodex/mqttsn"
 )
 

@@ -9,9 +9,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/priodex/priodex/internal/check"
+	"github.com/priodex/priodex/internal/active/check"
+	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn"
-	"github.com/priodex/priodex/mqttsn/internal/upstream"
 )
 
 // FuzzSessions reads its input as a script of packets, events, delays, broker

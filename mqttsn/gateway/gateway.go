@@ -20,9 +20,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn"
 	"github.com/priodex/priodex/mqttsn/internal/socket"
-	"github.com/priodex/priodex/mqttsn/internal/upstream"
 )
 
 // Gateway is a listening gateway. Its methods are safe for concurrent use.

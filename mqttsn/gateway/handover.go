@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/base/topic"
 )
 
 func (c *core) setSubscriber(s *session, subscriber string) {

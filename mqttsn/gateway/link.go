@@ -1,6 +1,6 @@
 package gateway
 
-import "github.com/priodex/priodex/internal/check"
+import "github.com/priodex/priodex/internal/active/check"
 
 // shortHeader is the part of a link's overhead that is the header of a PUBLISH.
 const shortHeader = 7

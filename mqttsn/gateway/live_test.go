@@ -15,8 +15,8 @@ import (
 
 	embedded "github.com/priodex/priodex/internal/broker"
 	"github.com/priodex/priodex/internal/testenv"
+	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn"
-	"github.com/priodex/priodex/mqttsn/internal/upstream"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

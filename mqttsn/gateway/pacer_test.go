@@ -9,8 +9,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn"
-	"github.com/priodex/priodex/mqttsn/internal/upstream"
 )
 
 // coarseTimer wakes the core up to 2 ms late.

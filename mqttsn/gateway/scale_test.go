@@ -10,8 +10,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn/internal/socket"
-	"github.com/priodex/priodex/mqttsn/internal/upstream"
 )
 
 func TestDeliveriesAllocateNothing(t *testing.T) {

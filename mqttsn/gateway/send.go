@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
+	"github.com/priodex/priodex/internal/base/alarm"
 	"github.com/priodex/priodex/mqttsn"
-	"github.com/priodex/priodex/mqttsn/internal/alarm"
 	"github.com/priodex/priodex/mqttsn/internal/socket"
 )
 

@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/priodex/priodex/internal/check"
+	"github.com/priodex/priodex/internal/active/check"
 )
 
 // address tells clients apart. Only those behind a forwarder have a node.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
-	"github.com/priodex/priodex/mqttsn/internal/upstream"
+	"github.com/priodex/priodex/internal/upstream"
 )
 
 func TestWakingClientGetsItsEventsOnceAndThenPingResp(t *testing.T) {

@@ -1,8 +1,8 @@
 package gateway
 
 import (
-	"github.com/priodex/priodex/internal/check"
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/active/check"
+	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/mqttsn"
 )
 

@@ -3,7 +3,7 @@ package gateway
 import (
 	"time"
 
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/mqttsn"
 )
 

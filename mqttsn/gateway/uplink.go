@@ -6,10 +6,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/priodex/priodex/internal/check"
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/active/check"
+	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn"
-	"github.com/priodex/priodex/mqttsn/internal/upstream"
 )
 
 const (

@@ -1,8 +1,8 @@
 package gateway
 
 import (
-	"github.com/priodex/priodex/internal/dscp"
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/base/dscp"
+	"github.com/priodex/priodex/internal/base/topic"
 )
 
 // verdict is a [Treatment] as it applies to one feed.

@@ -4,9 +4,9 @@ import (
 	"bytes"
 	"time"
 
-	"github.com/priodex/priodex/internal/topic"
+	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn"
-	"github.com/priodex/priodex/mqttsn/internal/upstream"
 )
 
 const (

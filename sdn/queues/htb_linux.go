@@ -10,7 +10,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/priodex/priodex/internal/dscp"
+	"github.com/priodex/priodex/internal/base/dscp"
 	"github.com/priodex/priodex/plan"
 )
 

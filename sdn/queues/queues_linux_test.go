@@ -12,7 +12,7 @@ import (
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
 
-	"github.com/priodex/priodex/internal/dscp"
+	"github.com/priodex/priodex/internal/base/dscp"
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/plan"
 )
