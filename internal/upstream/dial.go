@@ -98,8 +98,10 @@ func (e *endpoint) dial(ctx context.Context) (conn net.Conn, err error) {
 }
 
 // connect opens an MQTT session, and reports whether the broker still had it.
-func (e *endpoint) connect(ctx context.Context, clientID string, clean bool) (conn net.Conn, resumed bool, err error) {
-	if conn, err = e.dial(ctx); err != nil {
+// Its results have no names, since a return would change conn under the callback that closes it.
+func (e *endpoint) connect(ctx context.Context, clientID string, clean bool) (net.Conn, bool, error) {
+	conn, err := e.dial(ctx)
+	if err != nil {
 		return nil, false, err
 	}
 	hello := packets.NewControlPacket(packets.Connect).(*packets.ConnectPacket)
