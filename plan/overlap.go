@@ -43,7 +43,7 @@ func (c *catalog) separate(demands []demand) {
 			break
 		}
 		for _, earlier := range taken {
-			if both, ok := intersect(d.Topic, earlier.filter); ok {
+			if both, ok := topic.Intersect(d.Topic, earlier.filter); ok {
 				taken = append(taken, part{both, -earlier.sign})
 				if id := c.intern(both); c.mayHaveTraffic(id) {
 					d.correct(term{id, -earlier.sign})
@@ -84,35 +84,4 @@ func narrowestFirst(wildcards []*demand) []*demand {
 		}
 	}
 	return ordered
-}
-
-// intersect returns the filter that matches what both a and b match, if they have a name in common.
-func intersect(a, b string) (both string, ok bool) {
-	if strings.HasPrefix(a, "$") != strings.HasPrefix(b, "$") {
-		return "", false
-	}
-	common := make([]byte, 0, 64)
-	for {
-		levelA, restA, moreA := strings.Cut(a, "/")
-		levelB, restB, moreB := strings.Cut(b, "/")
-		switch {
-		case levelA == "#":
-			return string(append(common, b...)), true
-		case levelB == "#":
-			return string(append(common, a...)), true
-		case levelA == "+":
-			common = append(common, levelB...)
-		case levelB == "+" || levelA == levelB:
-			common = append(common, levelA...)
-		default:
-			return "", false
-		}
-		if !moreA || !moreB {
-			if moreA && restA != "#" || moreB && restB != "#" {
-				return "", false
-			}
-			return string(common), true
-		}
-		common, a, b = append(common, '/'), restA, restB
-	}
 }

@@ -3,8 +3,8 @@ package config
 import (
 	"cmp"
 
-	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 )
 
 // LivePolicy fills in what a policy leaves to the place where it is enforced.
@@ -22,5 +22,5 @@ func (f *File) LiveOptions() plan.Options {
 	if f.Enforcement.Mode == ModeOpenFlow {
 		return plan.Options{Levels: f.Enforcement.Levels()}
 	}
-	return plan.Options{Levels: gateway.Levels}
+	return plan.Options{Levels: policy.Levels}
 }

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 	"github.com/priodex/priodex/sdn"
 )
 
@@ -95,20 +95,20 @@ func (v *View) switchTarget() sdn.Target {
 	return target
 }
 
-func (v *View) gatewayPolicy(name string) gateway.Policy {
-	var policy gateway.Policy
+func (v *View) gatewayPolicy(name string) policy.Policy {
+	var p policy.Policy
 	if v.openFlow() {
-		policy.Marking = gateway.MarkNothing
+		p.Marking = policy.MarkNothing
 		if v.File.Enforcement.WithDefaults().Drop == sdn.DropTicket {
-			policy.Marking = gateway.MarkTicket
+			p.Marking = policy.MarkTicket
 		}
 	}
 	// Every gateway gets every link, so that a client who strays to the wrong one is still paced.
 	for i, link := range v.state.Links {
-		policy.Links = append(policy.Links, gatewayLink(link.WithDefaults(), v.Plan.Links[i]))
+		p.Links = append(p.Links, gatewayLink(link.WithDefaults(), v.Plan.Links[i]))
 	}
 	for _, t := range v.state.Topics {
-		policy.Topics = append(policy.Topics, gateway.Traffic{Name: t.Name, Rate: t.Rate, Size: t.Size})
+		p.Topics = append(p.Topics, policy.Traffic{Name: t.Name, Rate: t.Rate, Size: t.Size})
 	}
 	flows := map[netip.AddrPort]int{}
 	for at, m := range v.members {
@@ -117,19 +117,19 @@ func (v *View) gatewayPolicy(name string) gateway.Policy {
 		}
 		for _, flow := range v.gatewayFlows(at) {
 			if i, shared := flows[flow.Client]; shared { // subscriptions beyond an intent, on its connection
-				policy.Flows[i].Filters = slices.Concat(policy.Flows[i].Filters, flow.Filters)
+				p.Flows[i].Filters = slices.Concat(p.Flows[i].Filters, flow.Filters)
 				continue
 			}
-			flows[flow.Client] = len(policy.Flows)
-			policy.Flows = append(policy.Flows, flow)
+			flows[flow.Client] = len(p.Flows)
+			p.Flows = append(p.Flows, flow)
 		}
 	}
-	return policy
+	return p
 }
 
-func gatewayLink(link plan.Link, planned plan.LinkPlan) gateway.Link {
+func gatewayLink(link plan.Link, planned plan.LinkPlan) policy.Link {
 	bandwidth := float64(link.Bandwidth)
-	return gateway.Link{
+	return policy.Link{
 		Name: link.Name, Bandwidth: bandwidth, Overhead: *link.Overhead, Buffer: link.Buffer,
 		Classes: link.Priorities, Subnets: link.Subnets, DefaultClass: link.Priorities - 1,
 		ReliableBudget: bandwidth * max(0, 1-planned.Headroom-planned.FloorLoad),
@@ -138,28 +138,28 @@ func gatewayLink(link plan.Link, planned plan.LinkPlan) gateway.Link {
 }
 
 // gatewayFlows returns the treatment of each of a member's connections.
-func (v *View) gatewayFlows(at int) []gateway.Flow {
+func (v *View) gatewayFlows(at int) []policy.Flow {
 	s, m, outcomes := v.state.Subscribers[at], v.members[at], v.outcomes[at]
-	filters := make([]gateway.FilterTreatment, len(outcomes))
+	filters := make([]policy.FilterTreatment, len(outcomes))
 	lowest := 0
 	for i, o := range outcomes {
-		filters[i] = gateway.FilterTreatment{Filter: o.Topic, Treatment: gateway.Treatment{
-			Class: o.Priority, Keep: int(math.Round((1 - o.DropRate) * gateway.Levels)), Downgrade: s.Subscriptions[i].QoS > o.QoS,
+		filters[i] = policy.FilterTreatment{Filter: o.Topic, Treatment: policy.Treatment{
+			Class: o.Priority, Keep: int(math.Round((1 - o.DropRate) * policy.Levels)), Downgrade: s.Subscriptions[i].QoS > o.QoS,
 		}}
 		lowest = max(lowest, o.Priority)
 	}
 	// A filter that the plan has yet to see goes unshed, behind the member's others.
-	whole := gateway.Flow{
-		Subscriber: s.ID, Link: outcomes[0].Link, Treatment: gateway.Treatment{Class: lowest, Keep: gateway.Levels}, Filters: filters,
+	whole := policy.Flow{
+		Subscriber: s.ID, Link: outcomes[0].Link, Treatment: policy.Treatment{Class: lowest, Keep: policy.Levels}, Filters: filters,
 	}
 	if m.plain.IsValid() {
 		whole.Client = m.plain
-		return []gateway.Flow{whole}
+		return []policy.Flow{whole}
 	}
 	if !s.Address.IsValid() {
 		return nil
 	}
-	var flows []gateway.Flow
+	var flows []policy.Flow
 	needed := portsNeeded(v.state.Policy, len(outcomes))
 	for i, port := range s.Ports {
 		if i >= needed && !slices.Contains(m.spare, port) {
@@ -178,9 +178,9 @@ func (v *View) gatewayFlows(at int) []gateway.Flow {
 // switchedTreatment mirrors what a switch does to one connection, whichever
 // filters it carries at the moment, so that the gateway knows which events are
 // meant to arrive.
-func switchedTreatment(flow int, outcomes []plan.Outcome, filters []gateway.FilterTreatment) (gateway.Treatment, []gateway.FilterTreatment) {
-	treatment := gateway.Treatment{Keep: gateway.Levels}
-	var downgraded []gateway.FilterTreatment
+func switchedTreatment(flow int, outcomes []plan.Outcome, filters []policy.FilterTreatment) (policy.Treatment, []policy.FilterTreatment) {
+	treatment := policy.Treatment{Keep: policy.Levels}
+	var downgraded []policy.FilterTreatment
 	for i, filter := range filters {
 		if outcomes[i].Flow != flow {
 			continue

@@ -11,8 +11,8 @@ import (
 	"github.com/priodex/priodex/internal/api/access"
 	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/internal/coordinator/remote"
-	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 )
 
 const (
@@ -26,24 +26,24 @@ const (
 // A peer is what the loop knows of one gateway.
 type peer struct {
 	remote.Registration
-	stats gateway.Stats
+	stats policy.Stats
 	// sessions is sorted, and nil until the gateway has sent it in this term.
-	sessions []gateway.Session
+	sessions []policy.Session
 	heard    time.Time
 }
 
 // hear takes a gateway's counters and, unless they are nil, its sessions. It
 // leaves out names that cannot be planned, since one would stop every plan.
-func (c *Coordinator) hear(now time.Time, name string, stats gateway.Stats, sessions *[]gateway.Session) {
+func (c *Coordinator) hear(now time.Time, name string, stats policy.Stats, sessions *[]policy.Session) {
 	p := c.peers[name]
-	stats.Topics = slices.DeleteFunc(stats.Topics, func(t gateway.TopicStats) bool { return topic.CheckName(t.Name) != nil })
+	stats.Topics = slices.DeleteFunc(stats.Topics, func(t policy.TopicStats) bool { return topic.CheckName(t.Name) != nil })
 	p.stats, p.heard = stats, now
 	c.estimator.Observe(now, name, stats)
 	if sessions == nil {
 		return
 	}
-	p.sessions, c.sessionsStale = append([]gateway.Session{}, *sessions...), true
-	slices.SortFunc(p.sessions, func(a, b gateway.Session) int {
+	p.sessions, c.sessionsStale = append([]policy.Session{}, *sessions...), true
+	slices.SortFunc(p.sessions, func(a, b policy.Session) int {
 		return cmp.Or(a.Client.Compare(b.Client), cmp.Compare(a.ClientID, b.ClientID))
 	})
 }
@@ -53,7 +53,7 @@ func (c *Coordinator) observe(now time.Time) {
 	gw, p := c.config.Gateway, c.peers[embedded]
 	p.Registration = remote.Registration{Address: cmp.Or(c.settings.file.Gateway.Advertise, gw.Addr().String()), Port: gw.Addr().Port()}
 	stats := gw.Stats()
-	var sessions *[]gateway.Session
+	var sessions *[]policy.Session
 	if p.sessions == nil || stats.SubscriptionsVersion != p.stats.SubscriptionsVersion {
 		sessions = new(gw.Sessions())
 	}

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/priodex/priodex/mqttsn/gateway"
+	"github.com/priodex/priodex/policy"
 )
 
 const (
@@ -32,14 +32,14 @@ type measurement struct {
 type linkMeasurement struct {
 	history []Sample
 	// window holds what each class did in each of the latest samples.
-	window [][]gateway.ClassStats
+	window [][]policy.ClassStats
 }
 
 // A meter remembers the counters that the next sample is taken against.
 type meter struct {
 	at       time.Time
 	links    map[string]linkMeasurement
-	counters map[string]map[string][]gateway.ClassStats // by gateway, then link
+	counters map[string]map[string][]policy.ClassStats // by gateway, then link
 }
 
 func (c *Coordinator) sample(now time.Time) {
@@ -59,12 +59,12 @@ func (c *Coordinator) sample(now time.Time) {
 
 func (c *Coordinator) sampleLinks(now time.Time) {
 	elapsed, links := now.Sub(c.meter.at), map[string]linkMeasurement{}
-	counters, growth := map[string]map[string][]gateway.ClassStats{}, map[string][]gateway.ClassStats{}
+	counters, growth := map[string]map[string][]policy.ClassStats{}, map[string][]policy.ClassStats{}
 	for name, p := range c.peers {
 		if p.heard.IsZero() {
 			continue
 		}
-		counters[name] = map[string][]gateway.ClassStats{}
+		counters[name] = map[string][]policy.ClassStats{}
 		before, sampled := c.meter.counters[name]
 		for _, link := range p.stats.Links {
 			counters[name][link.Name] = link.Classes
@@ -91,14 +91,14 @@ func (c *Coordinator) sampleLinks(now time.Time) {
 }
 
 // addGrowth adds to sum what each class counted between before and after.
-func addGrowth(sum, before, after []gateway.ClassStats) []gateway.ClassStats {
+func addGrowth(sum, before, after []policy.ClassStats) []policy.ClassStats {
 	for class, now := range after {
-		var was gateway.ClassStats
+		var was policy.ClassStats
 		if class < len(before) && before[class].Offered <= now.Offered && before[class].Sent <= now.Sent { // else it restarted
 			was = before[class]
 		}
 		if class == len(sum) {
-			sum = append(sum, gateway.ClassStats{})
+			sum = append(sum, policy.ClassStats{})
 		}
 		sum[class].Offered += now.Offered - was.Offered
 		sum[class].OfferedBytes += now.OfferedBytes - was.OfferedBytes

@@ -6,8 +6,8 @@ import (
 	"unicode"
 
 	"github.com/priodex/priodex/internal/base/topic"
-	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 )
 
 const (
@@ -36,7 +36,7 @@ func newPlainPlanner(figures plan.State) *plainPlanner {
 	return &plainPlanner{figures: figures, parts: map[string]filterParts{}}
 }
 
-func (p *plainPlanner) worth(live []gateway.Subscription) []plan.Subscription {
+func (p *plainPlanner) worth(live []policy.Subscription) []plan.Subscription {
 	var planned []plan.Subscription
 	index := map[string]int{}
 	add := func(parts []plan.Subscription, qos int) {
@@ -94,7 +94,7 @@ func (p *plainPlanner) topicsUnder(filter string) (parts []plan.Subscription) {
 
 // plainID names a plain client in the plan. A client id is any bytes, and an
 // intent may have taken any name.
-func (r *roster) plainID(session gateway.Session) string {
+func (r *roster) plainID(session policy.Session) string {
 	id := strings.Map(func(c rune) rune {
 		if unicode.IsPrint(c) && c != unicode.ReplacementChar {
 			return c

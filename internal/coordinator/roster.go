@@ -7,8 +7,8 @@ import (
 	"reflect"
 	"slices"
 
-	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 )
 
 // A roster is the planner's input, with who stands behind each of its
@@ -93,7 +93,7 @@ func (r *roster) add(s plan.Subscriber, m member) {
 // bindByClientID serves clients that cannot choose their source port: one
 // whose client id is that of a subscriber with no ports of its own, at that
 // subscriber's address if it has one, becomes its only flow.
-func (r *roster) bindByClientID(session gateway.Session) (int, bool) {
+func (r *roster) bindByClientID(session policy.Session) (int, bool) {
 	at, ok := r.byID[session.ClientID]
 	if !ok {
 		return 0, false
@@ -109,7 +109,7 @@ func (r *roster) bindByClientID(session gateway.Session) (int, bool) {
 
 // connect notes a member's connection, and returns those of its subscriptions
 // that the member's intent does not list.
-func (r *roster) connect(at int, gatewayName string, session gateway.Session) (unclaimed []gateway.Subscription) {
+func (r *roster) connect(at int, gatewayName string, session policy.Session) (unclaimed []policy.Subscription) {
 	s, m := &r.state.Subscribers[at], &r.members[at]
 	if port := session.Client.Port(); slices.Index(s.Ports, port) >= portsNeeded(r.state.Policy, len(s.Subscriptions)) {
 		m.spare = append(m.spare, port)

@@ -4,8 +4,8 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 	"github.com/priodex/priodex/sdn"
 )
 
@@ -88,7 +88,7 @@ func (v *View) linkStatus(i int, measured linkMeasurement) LinkStatus {
 	if n := len(measured.history); n > 0 {
 		status.Measured = &measured.history[n-1]
 	}
-	var totals []gateway.ClassStats
+	var totals []policy.ClassStats
 	for _, sample := range measured.window {
 		totals = addGrowth(totals, nil, sample)
 	}

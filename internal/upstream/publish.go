@@ -62,19 +62,19 @@ func (b *Broker) Publish(e Event, done func(error)) error {
 	switch {
 	case !p.online:
 		return ErrOffline
-	case p.count == maxQueued || p.bytes+e.size() > maxQueuedBytes:
+	case p.count == maxQueued || p.bytes+sizeOf(e) > maxQueuedBytes:
 		return ErrBusy
 	}
-	p.count, p.bytes = p.count+1, p.bytes+e.size()
+	p.count, p.bytes = p.count+1, p.bytes+sizeOf(e)
 	p.queue <- publication{Event: e, done: done}
 	return nil
 }
 
-func (e Event) size() int { return len(e.Topic) + len(e.Payload) }
+func sizeOf(e Event) int { return len(e.Topic) + len(e.Payload) }
 
 func (p *publisher) complete(item publication, err error) {
 	p.mu.Lock()
-	p.count, p.bytes = p.count-1, p.bytes-item.size()
+	p.count, p.bytes = p.count-1, p.bytes-sizeOf(item.Event)
 	p.mu.Unlock()
 	if item.done != nil {
 		item.done(err)

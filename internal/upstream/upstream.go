@@ -19,6 +19,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/priodex/priodex/internal/base/message"
 )
 
 // Reasons for which a publish or a subscription is turned down.
@@ -56,17 +58,9 @@ type Config struct {
 	Events func([]Event)
 }
 
-// Event is a message to or from the broker.
-type Event struct {
-	Topic   string
-	Payload []byte
-	QoS     byte
-	// Retained is set in Config.Events only after the broker lost the session,
-	// on the retained messages, which may have changed meanwhile.
-	Retained bool
-	// TooLarge marks an event whose payload or topic is beyond what the gateway carries. It has no Payload.
-	TooLarge bool
-}
+// Event is a message to or from the broker. In Config.Events, Retained is set only
+// after the broker lost the session, on the retained messages, which may have changed meanwhile.
+type Event = message.Message
 
 // Broker is a broker as the gateway sees it. No method but Run blocks or runs a callback.
 type Broker struct {

@@ -42,7 +42,7 @@ func compile(p Policy, last *compiled) (*compiled, error) {
 	next := &compiled{marking: p.Marking, flows: make(map[netip.AddrPort]*flow, len(p.Flows))}
 	names := map[string]bool{}
 	for i, l := range p.Links {
-		if err := l.validate(); err != nil {
+		if err := validateLink(l); err != nil {
 			return nil, fmt.Errorf("links[%d].%w", i, err)
 		}
 		if names[l.Name] {
@@ -88,7 +88,7 @@ func canonical(client netip.AddrPort) netip.AddrPort {
 	return netip.AddrPortFrom(client.Addr().Unmap(), client.Port())
 }
 
-func (l Link) validate() error {
+func validateLink(l Link) error {
 	switch {
 	case !(l.Bandwidth >= 1) || math.IsInf(l.Bandwidth, 0):
 		return fmt.Errorf("bandwidth: must be finite and at least 1 bit/s, not %v", l.Bandwidth)
@@ -108,7 +108,7 @@ func (l Link) validate() error {
 	return nil
 }
 
-func (t Treatment) validate() error {
+func validateTreatment(t Treatment) error {
 	switch {
 	case t.Class < 0 || t.Class >= maxClasses:
 		return fmt.Errorf("class: must be from 0 to %d, not %d", maxClasses-1, t.Class)
@@ -124,14 +124,14 @@ func (f *flow) equals(given *Flow) bool {
 }
 
 func compileFlow(given *Flow) (*flow, error) {
-	if err := given.Treatment.validate(); err != nil {
+	if err := validateTreatment(given.Treatment); err != nil {
 		return nil, fmt.Errorf("treatment.%w", err)
 	}
 	f := &flow{subscriber: given.Subscriber, link: given.Link, fallback: given.Treatment, filters: slices.Clone(given.Filters)}
 	f.order = make([]int32, len(f.filters))
 	wildcards := len(f.order)
 	for i, entry := range f.filters {
-		if err := entry.validate(); err != nil {
+		if err := validateTreatment(entry.Treatment); err != nil {
 			return nil, fmt.Errorf("filters[%d].%w", i, err)
 		}
 		if topic.HasWildcard(entry.Filter) {

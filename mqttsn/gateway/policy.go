@@ -1,96 +1,43 @@
 package gateway
 
-import "net/netip"
+import "github.com/priodex/priodex/policy"
 
-// Levels is the number of tickets. An event that may be shed gets a ticket
-// from 1 to Levels, and survives when its ticket is at most its keep level.
-const Levels = 63
-
-// Policy is the whole of what a gateway is to enforce. The zero Policy
-// delivers everything at once.
-type Policy struct {
-	Marking Marking `json:"marking,omitempty"`
-	Links   []Link  `json:"links,omitempty"`
-	Flows   []Flow  `json:"flows,omitempty"`
-	// Topics is the known traffic, from which the gateway judges whether a
-	// QoS 1 or 2 subscription fits its link.
-	Topics []Traffic `json:"topics,omitempty"`
-}
-
-// Marking says who sheds and queues, and so what the DSCP of an event holds.
-type Marking string
-
-const (
-	// MarkClass has the gateway shed and pace, and write each class's DSCP.
-	MarkClass Marking = ""
-	// MarkTicket leaves shedding and queueing to a switch, and writes the ticket.
-	MarkTicket Marking = "ticket"
-	// MarkNothing leaves both to a switch that needs no tickets.
-	MarkNothing Marking = "nothing"
+// What a gateway is told and what it reports is defined in package [policy].
+type (
+	// Policy is [policy.Policy].
+	Policy = policy.Policy
+	// Marking is [policy.Marking].
+	Marking = policy.Marking
+	// Link is [policy.Link].
+	Link = policy.Link
+	// Flow is [policy.Flow].
+	Flow = policy.Flow
+	// Treatment is [policy.Treatment].
+	Treatment = policy.Treatment
+	// FilterTreatment is [policy.FilterTreatment].
+	FilterTreatment = policy.FilterTreatment
+	// Traffic is [policy.Traffic].
+	Traffic = policy.Traffic
+	// Stats is [policy.Stats].
+	Stats = policy.Stats
+	// CheckStats is [policy.CheckStats].
+	CheckStats = policy.CheckStats
+	// TopicStats is [policy.TopicStats].
+	TopicStats = policy.TopicStats
+	// LinkStats is [policy.LinkStats].
+	LinkStats = policy.LinkStats
+	// ClassStats is [policy.ClassStats].
+	ClassStats = policy.ClassStats
+	// Session is [policy.Session].
+	Session = policy.Session
+	// Subscription is [policy.Subscription].
+	Subscription = policy.Subscription
 )
 
-// Link is a narrow hop that clients share.
-type Link struct {
-	Name string `json:"name"`
-	// Bandwidth is in bit/s.
-	Bandwidth float64 `json:"bandwidth"`
-	// Overhead is the bytes that an event takes beyond its payload.
-	Overhead int `json:"overhead"`
-	// MTU, if set, is the most bytes in one packet, Overhead included. A larger
-	// event pays the overhead once for each packet.
-	MTU int `json:"mtu,omitempty"`
-	// Buffer bounds the pacer's queue, in packets.
-	Buffer  int `json:"buffer"`
-	Classes int `json:"classes"`
-	// Subnets place the clients that no Flow names. A link with none takes
-	// every address that no other link claims.
-	Subnets []netip.Prefix `json:"subnets,omitempty"`
-	// DefaultClass carries subscriptions that the policy does not know yet, unshed.
-	DefaultClass int `json:"default_class"`
-	// ReliableBudget is the bit/s left for new QoS 1 and 2 subscriptions.
-	// One that needs more is granted QoS 0.
-	ReliableBudget float64 `json:"reliable_budget"`
-	// RecoveryBudget is the bit/s that answers to active checks may use.
-	RecoveryBudget float64 `json:"recovery_budget"`
-}
-
-// Flow is the treatment of the client at one address and port, or of all the
-// nodes behind a forwarder there. Of two flows for one client, the first counts.
-type Flow struct {
-	Client netip.AddrPort `json:"client"`
-	// Subscriber joins the flows of one receiver. A SUBSCRIBE on one of them
-	// takes the same filter over from another, with no gap and no duplicate.
-	Subscriber string `json:"subscriber"`
-	// Link may be left out, and the client's address then decides it.
-	Link string `json:"link"`
-	// Treatment applies to the filters that Filters does not list.
-	Treatment Treatment `json:"treatment"`
-	// Filters lists treatments by topic filter. Where several match an event, a
-	// filter wins over one that covers it, then the highest class, then the
-	// highest keep level. An entry may be narrower than the client's
-	// subscription: "a/alarm" then applies to that part of a subscription to
-	// "a/#". A switch knows only Treatment, so the gateway itself sheds for an
-	// entry with another keep level.
-	Filters []FilterTreatment `json:"filters,omitempty"`
-}
-
-// Treatment is a priority class (0 is the highest) and a keep level from 0 to Levels.
-type Treatment struct {
-	Class int `json:"class"`
-	Keep  int `json:"keep"`
-	// Downgrade delivers a QoS 1 or 2 subscription at QoS 0, so that it can be shed.
-	Downgrade bool `json:"downgrade,omitempty"`
-}
-
-// FilterTreatment is the treatment of the events that match one filter.
-type FilterTreatment struct {
-	Filter string `json:"filter"`
-	Treatment
-}
-
-// Traffic is a topic's rate in events per second and its mean payload in bytes.
-type Traffic struct {
-	Name string  `json:"name"`
-	Rate float64 `json:"rate"`
-	Size float64 `json:"size"`
-}
+// The constants of package [policy].
+const (
+	Levels      = policy.Levels
+	MarkClass   = policy.MarkClass
+	MarkTicket  = policy.MarkTicket
+	MarkNothing = policy.MarkNothing
+)

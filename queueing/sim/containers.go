@@ -2,31 +2,6 @@ package sim
 
 import "math/rand/v2"
 
-// ring is a double-ended queue whose capacity is a power of two.
-type ring[T any] struct {
-	items        []T
-	head, length int
-}
-
-func (r *ring[T]) push(item T) {
-	if r.length == len(r.items) {
-		grown := make([]T, max(8, 2*r.length))
-		copy(grown[copy(grown, r.items[r.head:]):], r.items[:r.head])
-		r.items, r.head = grown, 0
-	}
-	r.items[(r.head+r.length)&(len(r.items)-1)] = item
-	r.length++
-}
-
-func (r *ring[T]) first() *T { return &r.items[r.head] }
-
-func (r *ring[T]) dropFirst() { r.head, r.length = (r.head+1)&(len(r.items)-1), r.length-1 }
-
-func (r *ring[T]) dropLast() T {
-	r.length--
-	return r.items[(r.head+r.length)&(len(r.items)-1)]
-}
-
 // agenda is a binary heap of events, the soonest first. container/heap would allocate for each.
 type agenda []event
 

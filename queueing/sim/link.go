@@ -1,11 +1,15 @@
 package sim
 
-import "math/bits"
+import (
+	"math/bits"
+
+	"github.com/priodex/priodex/internal/base/ring"
+)
 
 // link needs no place on the agenda: nothing follows it, so it catches up whenever an event arrives.
 type link struct {
 	Link
-	classes []ring[waiting]
+	classes []ring.Ring[waiting]
 	// occupied has a bit for each class with events, which make up packets in all.
 	occupied uint64
 	packets  int
@@ -36,16 +40,16 @@ func (s *simulation) offer(index int32, born, size float64) {
 			return
 		}
 		queue := &l.classes[lowest]
-		evicted := queue.dropLast()
+		evicted := queue.PopBack()
 		s.meters.lose(s.streams[evicted.stream].subscription)
-		if l.packets -= int(evicted.packets); queue.length == 0 {
+		if l.packets -= int(evicted.packets); queue.Len() == 0 {
 			l.occupied &^= 1 << lowest
 		}
 	}
 	if st.packets > 1 {
 		service /= float64(st.packets)
 	}
-	l.classes[st.class].push(waiting{born, service, index, st.packets})
+	l.classes[st.class].Push(waiting{born, service, index, st.packets})
 	l.occupied |= 1 << st.class
 	l.packets += int(st.packets)
 	l.free = max(l.free, s.now)
@@ -68,7 +72,7 @@ func (s *simulation) advance(l *link) {
 	for l.occupied != 0 && l.free < s.now {
 		class := bits.TrailingZeros64(l.occupied)
 		queue := &l.classes[class]
-		w := queue.first()
+		w := queue.At(0)
 		l.free += w.packetTime
 		l.packets--
 		if w.packets--; w.packets > 0 {
@@ -79,7 +83,7 @@ func (s *simulation) advance(l *link) {
 		} else {
 			s.meters.deliver(st.subscription, l.free-w.born+l.Delay)
 		}
-		if queue.dropFirst(); queue.length == 0 {
+		if queue.Pop(); queue.Len() == 0 {
 			l.occupied &^= 1 << class
 		}
 	}

@@ -7,6 +7,8 @@ import (
 	"math/rand/v2"
 
 	"gonum.org/v1/gonum/stat/distuv"
+
+	"github.com/priodex/priodex/internal/base/ring"
 )
 
 // MaxEvents bounds a run, so that its histograms cannot overflow.
@@ -92,7 +94,7 @@ func newSimulation(network Network, seed uint64) *simulation {
 		queues: make([]fifo, network.Queues), branches: make([][]int32, len(network.Topics)), meters: newMeters(network),
 	}
 	for _, l := range network.Links {
-		s.links = append(s.links, link{Link: l, classes: make([]ring[waiting], l.Classes)})
+		s.links = append(s.links, link{Link: l, classes: make([]ring.Ring[waiting], l.Classes)})
 	}
 	var rates []float64
 	for t, topic := range network.Topics {

@@ -1,5 +1,7 @@
 package sim
 
+import "github.com/priodex/priodex/internal/base/ring"
+
 // event is a publication or a copy on its way to a link.
 type event struct {
 	// at is when it reaches its next hop, and born when it was published.
@@ -22,7 +24,7 @@ const (
 
 // fifo is a first-in-first-out queue, known by when each event in it will leave.
 type fifo struct {
-	departures ring[float64]
+	departures ring.Ring[float64]
 	free       float64
 }
 
@@ -81,10 +83,10 @@ func (s *simulation) fanOut(e event, first int32, copies int) {
 
 func (s *simulation) cross(e event, hop *Hop) {
 	queue := &s.queues[hop.Queue]
-	for queue.departures.length > 0 && *queue.departures.first() <= s.now {
-		queue.departures.dropFirst()
+	for queue.departures.Len() > 0 && *queue.departures.At(0) <= s.now {
+		queue.departures.Pop()
 	}
-	if queue.departures.length >= fifoLimit {
+	if queue.departures.Len() >= fifoLimit {
 		s.lose(e)
 		return
 	}
@@ -101,7 +103,7 @@ func (s *simulation) cross(e event, hop *Hop) {
 	// Before the broker copies it, a stream's own event only samples the load that its topic brings.
 	if e.stream < 0 || e.leg == legSubscription {
 		queue.free = leaves
-		queue.departures.push(leaves)
+		queue.departures.Push(leaves)
 	}
 	if hop.Loss > 0 && s.random.Float64() < hop.Loss {
 		s.lose(e)

@@ -1,6 +1,10 @@
 package check
 
-import "time"
+import (
+	"time"
+
+	"github.com/priodex/priodex/internal/base/ring"
+)
 
 const (
 	// maxRecord leaves room for the headers of a Resend in the largest datagram.
@@ -22,7 +26,7 @@ type Event struct {
 
 type topicHistory struct {
 	name   string
-	events queue[*Event]
+	events ring.Ring[*Event]
 	// scan and latestOnly serve one pass of Ledger.markSuperseded.
 	scan       uint64
 	latestOnly bool
@@ -55,8 +59,8 @@ func (h *history) add(now time.Time, name string, payload []byte) *Event {
 	}
 	h.newest = event
 	h.bytes += eventCost + len(record)
-	topic.events.push(event)
-	if topic.events.count > h.limits.TopicEvents {
+	topic.events.Push(event)
+	if topic.events.Len() > h.limits.TopicEvents {
 		h.dropOldest(topic)
 	}
 	h.expire(now)
@@ -70,9 +74,9 @@ func (h *history) expire(now time.Time) {
 }
 
 func (h *history) dropOldest(topic *topicHistory) {
-	event := topic.events.pop()
-	topic.events.shrink()
-	if topic.events.count == 0 {
+	event := topic.events.Pop()
+	topic.events.Shrink()
+	if topic.events.Len() == 0 {
 		delete(h.topics, topic.name)
 	}
 	if event.older == nil {

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/priodex/priodex/internal/base/ring"
 	"github.com/priodex/priodex/internal/base/topic"
 )
 
@@ -28,7 +29,7 @@ type Ledger[C any] struct {
 	epoch                  uint32
 	have, last, unnumbered uint64
 	// entries end at last. They start above have, or later if the history has moved on.
-	entries queue[entry]
+	entries ring.Ring[entry]
 
 	// A client holds at most one place in the check queue and one among its link's replies.
 	request                    Request
@@ -52,7 +53,7 @@ func (l *Ledger[C]) Number(event *Event, class int) uint16 {
 	if event == nil || l.closed {
 		return 0
 	}
-	for l.entries.count > 0 && l.entries.at(0).event.record == nil {
+	for l.entries.Len() > 0 && l.entries.At(0).event.record == nil {
 		l.dropOldest()
 	}
 	if l.last-l.have >= Window || l.server.entries >= l.server.limits.Unacknowledged {
@@ -60,7 +61,7 @@ func (l *Ledger[C]) Number(event *Event, class int) uint16 {
 		l.server.stats.Unnumbered++
 		return 0
 	}
-	l.entries.push(entry{event: event, class: uint8(min(class, maxClass))})
+	l.entries.Push(entry{event: event, class: uint8(min(class, maxClass))})
 	l.server.entries++
 	l.last++
 	return MessageID(l.last)
@@ -86,21 +87,21 @@ func (l *Ledger[C]) Close() {
 	l.closed = true
 	l.link.clients--
 	l.server.clients--
-	l.server.entries -= l.entries.count
-	l.entries = queue[entry]{}
+	l.server.entries -= l.entries.Len()
+	l.entries = ring.Ring[entry]{}
 }
 
 func (l *Ledger[C]) dropOldest() {
-	l.entries.pop()
+	l.entries.Pop()
 	l.server.entries--
 }
 
 // find returns the entry of a number, or nil if it cannot be sent again.
 func (l *Ledger[C]) find(number uint64) *entry {
-	if number > l.last || l.last-number >= uint64(l.entries.count) {
+	if number > l.last || l.last-number >= uint64(l.entries.Len()) {
 		return nil
 	}
-	if found := l.entries.at(l.entries.count - 1 - int(l.last-number)); found.event.record != nil {
+	if found := l.entries.At(l.entries.Len() - 1 - int(l.last-number)); found.event.record != nil {
 		return found
 	}
 	return nil
@@ -114,8 +115,8 @@ func (l *Ledger[C]) answer(now time.Duration) {
 	// A request that was overtaken by a later one asks for nothing.
 	if request.Epoch == l.epoch && request.Have >= l.have && request.Have <= l.last {
 		l.have = request.Have
-		l.entries.shrink()
-		for uint64(l.entries.count) > l.last-l.have {
+		l.entries.Shrink()
+		for uint64(l.entries.Len()) > l.last-l.have {
 			l.dropOldest()
 		}
 		if len(request.Missing) > 0 && len(request.Latest) > 0 {
@@ -156,8 +157,8 @@ func (l *Ledger[C]) starved(now time.Duration, missing Ranges) bool {
 // newest event the plan may have shed.
 func (l *Ledger[C]) markSuperseded(filters []string) {
 	l.server.scans++
-	for i := l.entries.count - 1; i >= 0; i-- {
-		found := l.entries.at(i)
+	for i := l.entries.Len() - 1; i >= 0; i-- {
+		found := l.entries.At(i)
 		switch history := found.event.topic; {
 		case history == nil:
 		case history.scan == l.server.scans:
@@ -175,7 +176,7 @@ func (l *Ledger[C]) queueReply(reply Reply) {
 	l.reply = reply
 	if !l.replyQueued {
 		l.replyQueued = true
-		l.link.replies.push(l)
+		l.link.replies.Push(l)
 	}
 }
 

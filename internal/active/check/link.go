@@ -1,6 +1,10 @@
 package check
 
-import "time"
+import (
+	"time"
+
+	"github.com/priodex/priodex/internal/base/ring"
+)
 
 const (
 	// Control is the class of replies, which are not events.
@@ -28,8 +32,8 @@ type Link[C any] struct {
 	clients  int
 	// paidUntil is when the budget has made up for the last message, on the server's clock.
 	paidUntil time.Duration
-	replies   queue[*Ledger[C]]
-	resends   []queue[resend[C]]
+	replies   ring.Ring[*Ledger[C]]
+	resends   []ring.Ring[resend[C]]
 	server    *Server[C]
 }
 
@@ -61,12 +65,12 @@ func (k *Link[C]) wait() time.Duration { return 2 * time.Duration(k.clients) * k
 
 func (k *Link[C]) queueResend(ledger *Ledger[C], number uint64, class uint8) bool {
 	for len(k.resends) <= int(class) {
-		k.resends = append(k.resends, queue[resend[C]]{})
+		k.resends = append(k.resends, ring.Ring[resend[C]]{})
 	}
-	if k.resends[class].count >= maxResends {
+	if k.resends[class].Len() >= maxResends {
 		return false
 	}
-	k.resends[class].push(resend[C]{ledger, number})
+	k.resends[class].Push(resend[C]{ledger, number})
 	return true
 }
 
@@ -74,11 +78,11 @@ func (k *Link[C]) queueResend(ledger *Ledger[C], number uint64, class uint8) boo
 func (k *Link[C]) drain(send func(client C, class int, message []byte)) (waiting bool) {
 	s := k.server
 	pay := func() { k.paidUntil = max(k.paidUntil, s.now-slack) + k.cost(len(s.buffer)) }
-	for k.replies.count > 0 {
+	for k.replies.Len() > 0 {
 		if k.paidUntil > s.now {
 			return true
 		}
-		ledger := k.replies.pop()
+		ledger := k.replies.Pop()
 		ledger.replyQueued = false
 		if !ledger.closed {
 			s.buffer = ledger.appendReply(s.buffer[:0])
@@ -87,11 +91,11 @@ func (k *Link[C]) drain(send func(client C, class int, message []byte)) (waiting
 		}
 	}
 	for class := range k.resends {
-		for resends := &k.resends[class]; resends.count > 0; {
+		for resends := &k.resends[class]; resends.Len() > 0; {
 			if k.paidUntil > s.now {
 				return true
 			}
-			if next := resends.pop(); s.encodeResend(next) {
+			if next := resends.Pop(); s.encodeResend(next) {
 				pay()
 				send(next.ledger.client, class, s.buffer)
 			}

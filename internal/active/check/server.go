@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"math/rand/v2"
 	"time"
+
+	"github.com/priodex/priodex/internal/base/ring"
 )
 
 // Limits bound what active checks cost a gateway. Zero fields take the defaults.
@@ -44,7 +46,7 @@ type Server[C any] struct {
 	start time.Time
 	now   time.Duration
 
-	requests queue[*Ledger[C]]
+	requests ring.Ring[*Ledger[C]]
 	nextTurn time.Duration
 	// links holds false for a closed link.
 	links map[*Link[C]]bool
@@ -107,12 +109,12 @@ func (l *Ledger[C]) Check(payload []byte) error {
 	switch {
 	case l.requestQueued:
 		l.request = request
-	case s.requests.count >= s.limits.Queue:
+	case s.requests.Len() >= s.limits.Queue:
 		s.stats.Refused++
 		l.queueReply(Reply{ID: request.ID, RetryAfter: max(s.drainTime(), s.pace())})
 	default:
 		l.request, l.requestQueued = request, true
-		s.requests.push(l)
+		s.requests.Push(l)
 	}
 	return nil
 }
@@ -125,15 +127,15 @@ func (l *Ledger[C]) Check(payload []byte) error {
 func (s *Server[C]) Serve(now time.Time, send func(client C, class int, message []byte)) time.Time {
 	s.now = now.Sub(s.start)
 	s.history.expire(now)
-	for s.requests.count > 0 && s.nextTurn <= s.now {
+	for s.requests.Len() > 0 && s.nextTurn <= s.now {
 		s.nextTurn = max(s.nextTurn, s.now-slack) + s.turn()
-		ledger := s.requests.pop()
+		ledger := s.requests.Pop()
 		ledger.requestQueued = false
 		if !ledger.closed {
 			ledger.answer(s.now)
 		}
 	}
-	next, waiting := s.nextTurn, s.requests.count > 0
+	next, waiting := s.nextTurn, s.requests.Len() > 0
 	for link, open := range s.links {
 		switch more := link.drain(send); {
 		case more && (!waiting || link.paidUntil < next):

@@ -76,22 +76,33 @@ func Covers(filter, other string) bool {
 	}
 }
 
-// Intersect returns the filter for the names that both a and b match, if there are any.
-func Intersect(a, b string) (string, bool) {
-	as, bs := strings.Split(a, "/"), strings.Split(b, "/")
-	var levels []string
-	for i := 0; i < len(as) && i < len(bs); i++ {
-		switch {
-		case as[i] == "#":
-			levels, as = append(levels, bs[i:]...), nil
-		case bs[i] == "#":
-			levels, as = append(levels, as[i:]...), nil
-		case as[i] == "+":
-			levels = append(levels, bs[i])
-		default:
-			levels = append(levels, as[i])
-		}
+// Intersect returns the filter that matches what both a and b match, if they have a name in common.
+func Intersect(a, b string) (both string, ok bool) {
+	if strings.HasPrefix(a, "$") != strings.HasPrefix(b, "$") {
+		return "", false
 	}
-	both := strings.Join(levels, "/")
-	return both, both != "" && Covers(a, both) && Covers(b, both)
+	common := make([]byte, 0, 64)
+	for {
+		levelA, restA, moreA := strings.Cut(a, "/")
+		levelB, restB, moreB := strings.Cut(b, "/")
+		switch {
+		case levelA == "#":
+			return string(append(common, b...)), true
+		case levelB == "#":
+			return string(append(common, a...)), true
+		case levelA == "+":
+			common = append(common, levelB...)
+		case levelB == "+" || levelA == levelB:
+			common = append(common, levelA...)
+		default:
+			return "", false
+		}
+		if !moreA || !moreB {
+			if moreA && restA != "#" || moreB && restB != "#" {
+				return "", false
+			}
+			return string(common), len(common) > 0
+		}
+		common, a, b = append(common, '/'), restA, restB
+	}
 }

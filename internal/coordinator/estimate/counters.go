@@ -3,20 +3,20 @@ package estimate
 import (
 	"time"
 
-	"github.com/priodex/priodex/mqttsn/gateway"
+	"github.com/priodex/priodex/policy"
 )
 
 // counters is a gateway's latest snapshot.
 type counters struct {
 	at     time.Time
-	topics map[string]gateway.TopicStats
+	topics map[string]policy.TopicStats
 	sent   map[string][]uint64 // bytes, by link and class
 }
 
-func countersOf(now time.Time, stats gateway.Stats) *counters {
+func countersOf(now time.Time, stats policy.Stats) *counters {
 	c := &counters{
 		at:     now,
-		topics: make(map[string]gateway.TopicStats, len(stats.Topics)),
+		topics: make(map[string]policy.TopicStats, len(stats.Topics)),
 		sent:   make(map[string][]uint64, len(stats.Links)),
 	}
 	for _, topic := range stats.Topics {
@@ -32,10 +32,10 @@ func countersOf(now time.Time, stats gateway.Stats) *counters {
 
 // topicSince returns what a topic carried since this snapshot. A counter that
 // fell has started again from zero.
-func (c *counters) topicSince(now gateway.TopicStats, seconds float64) tally {
+func (c *counters) topicSince(now policy.TopicStats, seconds float64) tally {
 	before := c.topics[now.Name]
 	if now.Events < before.Events || now.Bytes < before.Bytes {
-		before = gateway.TopicStats{}
+		before = policy.TopicStats{}
 	}
 	return tally{
 		seconds: seconds,
@@ -47,7 +47,7 @@ func (c *counters) topicSince(now gateway.TopicStats, seconds float64) tally {
 }
 
 // sentSince returns the bytes that each class of a link sent since this snapshot.
-func (c *counters) sentSince(now gateway.LinkStats) []float64 {
+func (c *counters) sentSince(now policy.LinkStats) []float64 {
 	before, sent := c.sent[now.Name], make([]float64, len(now.Classes))
 	for i, class := range now.Classes {
 		if i < len(before) && before[i] <= class.SentBytes {

@@ -11,8 +11,8 @@ import (
 	"maps"
 	"time"
 
-	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 )
 
 const (
@@ -57,7 +57,7 @@ func (e *Estimator) Declare(links []plan.Link, topics []plan.Topic) {
 
 // Observe takes a snapshot of one gateway's counters. A gateway's first
 // snapshot is only the baseline for its second.
-func (e *Estimator) Observe(now time.Time, name string, stats gateway.Stats) {
+func (e *Estimator) Observe(now time.Time, name string, stats policy.Stats) {
 	before, known := e.gateways[name]
 	if known && !now.After(before.at) {
 		return

@@ -10,17 +10,17 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/priodex/priodex/internal/coordinator/estimate"
-	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 )
 
-func counted(name string, events int) gateway.TopicStats {
-	return gateway.TopicStats{Name: name, Events: uint64(events), Bytes: uint64(100 * events), SquaredBytes: 1e4 * float64(events)}
+func counted(name string, events int) policy.TopicStats {
+	return policy.TopicStats{Name: name, Events: uint64(events), Bytes: uint64(100 * events), SquaredBytes: 1e4 * float64(events)}
 }
 
 func at(ticks int) time.Time { return time.Unix(1e9, 0).Add(time.Duration(ticks) * tick) }
 
-func seeing(topics ...gateway.TopicStats) gateway.Stats { return gateway.Stats{Topics: topics} }
+func seeing(topics ...policy.TopicStats) policy.Stats { return policy.Stats{Topics: topics} }
 
 func TestGatewaysThatShareATopicCountItOnce(t *testing.T) {
 	e := estimate.New()
@@ -70,13 +70,13 @@ func TestDeclaredFiguresStandUntilContradicted(t *testing.T) {
 
 func TestFullTableMakesRoomForAFlood(t *testing.T) {
 	e := estimate.New()
-	junk := make([]gateway.TopicStats, estimate.MaxTopics+100)
+	junk := make([]policy.TopicStats, estimate.MaxTopics+100)
 	for i := range junk {
 		junk[i] = counted(fmt.Sprint("junk/", i), 2)
 	}
 	e.Observe(at(0), "g", seeing())
 	for i := 1; i <= 2; i++ {
-		e.Observe(at(i), "g", seeing(append([]gateway.TopicStats{counted("flood", 200*(i-1))}, junk...)...))
+		e.Observe(at(i), "g", seeing(append([]policy.TopicStats{counted("flood", 200*(i-1))}, junk...)...))
 		e.Update(at(i))
 	}
 	assert.LessOrEqual(t, len(e.Topics()), estimate.MaxTopics)
@@ -88,7 +88,7 @@ func BenchmarkTick(b *testing.B) {
 	for _, size := range []int{200, 10_000} {
 		b.Run(fmt.Sprint(size, " topics"), func(b *testing.B) {
 			e, state := estimate.New(), narrow(nil, wants("#", 1))
-			stats := seeing(make([]gateway.TopicStats, size)...)
+			stats := seeing(make([]policy.TopicStats, size)...)
 			for i := range size {
 				state.Topics = append(state.Topics, plan.Topic{Name: fmt.Sprint("t/", i), Rate: 5, Size: 100})
 			}

@@ -15,8 +15,8 @@ import (
 	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/internal/coordinator/estimate"
-	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 )
 
 const tick = 200 * time.Millisecond
@@ -36,7 +36,7 @@ type world struct {
 	// truth is what is really published, and arrivals may replace its Poisson counts.
 	truth    []plan.Topic
 	arrivals func(plan.Topic) (count float64, ok bool)
-	stats    gateway.Stats
+	stats    policy.Stats
 	matches  map[string][]int
 
 	link radio
@@ -71,9 +71,9 @@ func newWorld(t *testing.T, seed uint64, state plan.State, truth []plan.Topic) *
 		state: state, truth: slices.Clone(truth), matches: map[string][]int{},
 		link: radio{bandwidth: float64(state.Links[0].Bandwidth), buffer: 200},
 	}
-	w.stats.Links = []gateway.LinkStats{{Name: state.Links[0].Name, Classes: make([]gateway.ClassStats, 9)}}
+	w.stats.Links = []policy.LinkStats{{Name: state.Links[0].Name, Classes: make([]policy.ClassStats, 9)}}
 	for _, published := range truth {
-		w.stats.Topics = append(w.stats.Topics, gateway.TopicStats{Name: published.Name})
+		w.stats.Topics = append(w.stats.Topics, policy.TopicStats{Name: published.Name})
 	}
 	w.Declare(state.Links, state.Topics)
 	w.Observe(w.now, "gateway", w.stats)
@@ -87,7 +87,7 @@ func (w *world) replan() {
 	state := w.state
 	state.Topics, state.Links = w.Topics(), w.Links()
 	require.NoError(w.t, state.Validate())
-	p, err := plan.Compute(state, plan.Options{Levels: gateway.Levels})
+	p, err := plan.Compute(state, plan.Options{Levels: policy.Levels})
 	require.NoError(w.t, err)
 	w.plan = p
 	w.replans++

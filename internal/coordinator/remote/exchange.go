@@ -6,7 +6,7 @@
 // request is thus both the next measurement and the acknowledgement.
 package remote
 
-import "github.com/priodex/priodex/mqttsn/gateway"
+import "github.com/priodex/priodex/policy"
 
 // Registration is what a coordinator remembers of a gateway across restarts.
 type Registration struct {
@@ -29,17 +29,17 @@ type Stamp struct {
 type Report struct {
 	Registration
 	// Enforcing is the plan whose policy is in force.
-	Enforcing Stamp         `json:"enforcing,omitzero"`
-	Stats     gateway.Stats `json:"stats"`
+	Enforcing Stamp        `json:"enforcing,omitzero"`
+	Stats     policy.Stats `json:"stats"`
 	// Sessions is left out when it has not changed since the last exchange.
-	Sessions *[]gateway.Session `json:"sessions,omitempty"`
+	Sessions *[]policy.Session `json:"sessions,omitempty"`
 }
 
 // Answer is the coordinator's half of the exchange.
 type Answer struct {
 	// Policy is left out when the gateway has it already.
-	Policy *gateway.Policy `json:"policy,omitempty"`
-	Stamp  Stamp           `json:"stamp,omitzero"`
+	Policy *policy.Policy `json:"policy,omitempty"`
+	Stamp  Stamp          `json:"stamp,omitzero"`
 	// NeedSessions asks for the sessions, without which no policy is given.
 	NeedSessions bool `json:"need_sessions,omitempty"`
 }

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/priodex/priodex/mqttsn/gateway"
+	"github.com/priodex/priodex/policy"
 )
 
 const (
@@ -117,7 +118,7 @@ type follower struct {
 func (f *follower) exchange(ctx context.Context, endpoint string) error {
 	report := Report{Registration: f.registration, Enforcing: f.enforcing, Stats: f.gateway.Stats()}
 	if !f.sessionsSent || f.sessionsVersion != report.Stats.SubscriptionsVersion {
-		report.Sessions = new(append([]gateway.Session{}, f.gateway.Sessions()...))
+		report.Sessions = new(append([]policy.Session{}, f.gateway.Sessions()...))
 	}
 	answer, err := f.put(ctx, endpoint, report)
 	if err != nil {
