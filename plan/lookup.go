@@ -47,7 +47,7 @@ func (s State) RuleFor(filter string) Subscription {
 }
 
 func (r Rule) subscription(filter string) Subscription {
-	return Subscription{Topic: filter, Utility: r.Utility, Deadline: r.Deadline, MinSuccess: r.MinSuccess}
+	return Subscription{Topic: filter, Utility: r.Utility, Deadline: r.Deadline, MinSuccess: r.MinSuccess, Delivery: r.Delivery, MaxRate: r.MaxRate}
 }
 
 // brokerOf returns the index of a named broker. No name means the first.

@@ -26,6 +26,8 @@ type State struct {
 type Link struct {
 	Name      string    `json:"name"`
 	Bandwidth Bandwidth `json:"bandwidth"`
+	// Parent names the link whose bandwidth this one shares with its siblings.
+	Parent string `json:"parent,omitempty"`
 	// Headroom is the share of the bandwidth kept free.
 	Headroom *Headroom `json:"headroom,omitempty"`
 	// Priorities is the number of classes.
@@ -123,6 +125,9 @@ const (
 	DropLinear      DropPolicy = "linear"
 	DropExponential DropPolicy = "exponential"
 	DropOptimized   DropPolicy = "optimized"
+	// DropAdaptive leaves each choice to the gateway's scheduler, at the moment
+	// when the link falls free. The plan's shares are then predictions.
+	DropAdaptive DropPolicy = "adaptive"
 )
 
 // Arrivals is the model's assumption about topics that several subscribers of a link share.
@@ -174,6 +179,31 @@ type Subscription struct {
 	// QoS 1 and 2 are never shed: they are planned as a floor of 1, and get
 	// QoS 0 where that does not fit.
 	QoS int `json:"qos,omitempty"`
+	// Delivery says what happens to events that have to wait.
+	Delivery Delivery `json:"delivery,omitempty"`
+	// MaxRate, if set, is the most events a second for each topic, even on an idle link.
+	MaxRate float64 `json:"max_rate,omitempty" zero:"default"`
+}
+
+// Delivery names a way to treat a topic's events when they have to wait.
+type Delivery string
+
+// The ways. The default is DeliverySample at QoS 0, and DeliveryAll at QoS 1 and 2.
+const (
+	// DeliverySample is for streams, of which any share is useful.
+	DeliverySample Delivery = "sample"
+	// DeliveryLatest is for state: a newer event replaces a waiting one, and the last always arrives.
+	DeliveryLatest Delivery = "latest"
+	// DeliveryAll sheds nothing. Events wait in order, in a bounded backlog.
+	DeliveryAll Delivery = "all"
+)
+
+// At returns the delivery that applies at a quality of service.
+func (d Delivery) At(qos int) Delivery {
+	if qos > 0 {
+		return cmp.Or(d, DeliveryAll)
+	}
+	return cmp.Or(d, DeliverySample)
 }
 
 // Rule gives a worth to subscriptions that come with no intent.
@@ -183,6 +213,10 @@ type Rule struct {
 	Utility    Utility  `json:"utility,omitzero"`
 	Deadline   Duration `json:"deadline,omitempty"`
 	MinSuccess float64  `json:"min_success,omitempty"`
+	// Delivery says what happens to events that have to wait.
+	Delivery Delivery `json:"delivery,omitempty"`
+	// MaxRate, if set, is the most events a second for each topic, even on an idle link.
+	MaxRate float64 `json:"max_rate,omitempty" zero:"default"`
 }
 
 const (

@@ -45,6 +45,14 @@ func (u Utility) Value(share float64) float64 {
 	return weight * (corner[1] + slope*(share-corner[0]))
 }
 
+// Slope returns what a little more than a delivered share adds, for each unit of share. The curve must be valid.
+func (u Utility) Slope(share float64) float64 {
+	if u.isLog() {
+		return u.weight() / (1 + share)
+	}
+	return u.slope(share)
+}
+
 // slope is the derivative of any curve but a log, taken from the left at a corner.
 func (u *Utility) slope(share float64) float64 {
 	switch u.Kind {

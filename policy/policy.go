@@ -5,7 +5,11 @@
 // only ever added, and a gateway that ignores a new one still enforces the plan.
 package policy
 
-import "net/netip"
+import (
+	"net/netip"
+
+	"github.com/priodex/priodex/plan"
+)
 
 // Levels is the number of tickets. An event that may be shed gets a ticket
 // from 1 to Levels, and survives when its ticket is at most its keep level.
@@ -20,7 +24,39 @@ type Policy struct {
 	// Topics is the known traffic, from which the gateway judges whether a
 	// QoS 1 or 2 subscription fits its link.
 	Topics []Traffic `json:"topics,omitempty"`
+	// Adaptive has the gateway choose each event by its [Worth] when a link
+	// falls free, and disregard classes and keep levels. It needs MarkClass.
+	Adaptive bool `json:"adaptive,omitempty"`
+	// Rules give a worth to the topics that a client's flow gives none. The first match wins.
+	Rules []Rule `json:"rules,omitempty"`
 }
+
+// Worth is what each topic under a filter is worth to a subscriber, and how it wants the events.
+type Worth struct {
+	Utility  plan.Utility  `json:"utility,omitzero"`
+	Deadline plan.Duration `json:"deadline,omitempty"`
+	Delivery plan.Delivery `json:"delivery,omitempty"`
+	// MaxRate, if set, is the most events a second for each topic.
+	MaxRate float64 `json:"max_rate,omitempty"`
+}
+
+// Rule is the worth of the topics that match a filter.
+type Rule struct {
+	Filter string `json:"filter"`
+	Worth
+}
+
+// Transport is the protocol that carries a client's events.
+type Transport string
+
+// The transports.
+const (
+	MQTTSN Transport = ""
+	// MQTT runs on TCP, with or without TLS and WebSocket.
+	MQTT Transport = "mqtt"
+	// Bridge is a connection that the gateway made to a far broker.
+	Bridge Transport = "bridge"
+)
 
 // Marking says who sheds and queues, and so what the DSCP of an event holds.
 type Marking string
@@ -39,7 +75,14 @@ type Link struct {
 	Name string `json:"name"`
 	// Bandwidth is in bit/s.
 	Bandwidth float64 `json:"bandwidth"`
-	// Overhead is the bytes that an event takes beyond its payload.
+	// Parent names the link whose bandwidth this one shares with its siblings.
+	// A parent with no Subnets has only the clients that a Flow puts there.
+	Parent string `json:"parent,omitempty"`
+	// Headroom is the share of the bandwidth that an adaptive gateway leaves free.
+	Headroom float64 `json:"headroom,omitempty"`
+	// Delay is the propagation time, which counts against deadlines.
+	Delay plan.Duration `json:"delay,omitempty"`
+	// Overhead is the bytes that an MQTT-SN event takes beyond its payload.
 	Overhead int `json:"overhead"`
 	// MTU, if set, is the most bytes in one packet, Overhead included. A larger
 	// event pays the overhead once for each packet.
@@ -62,7 +105,8 @@ type Link struct {
 // Flow is the treatment of the client at one address and port, or of all the
 // nodes behind a forwarder there. Of two flows for one client, the first counts.
 type Flow struct {
-	Client netip.AddrPort `json:"client"`
+	Client    netip.AddrPort `json:"client"`
+	Transport Transport      `json:"transport,omitempty"`
 	// Subscriber joins the flows of one receiver. A SUBSCRIBE on one of them
 	// takes the same filter over from another, with no gap and no duplicate.
 	Subscriber string `json:"subscriber"`
@@ -85,6 +129,10 @@ type Treatment struct {
 	Keep  int `json:"keep"`
 	// Downgrade delivers a QoS 1 or 2 subscription at QoS 0, so that it can be shed.
 	Downgrade bool `json:"downgrade,omitempty"`
+	// Worth, if set, takes the place of [Policy.Rules].
+	Worth *Worth `json:"worth,omitempty"`
+	// Floor is the admitted share of each topic, which an adaptive gateway sends ahead of all worth.
+	Floor float64 `json:"floor,omitempty"`
 }
 
 // FilterTreatment is the treatment of the events that match one filter.

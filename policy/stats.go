@@ -13,6 +13,41 @@ type Stats struct {
 	// Discards counts what was not delivered, by a fixed set of reasons.
 	Discards map[string]uint64 `json:"discards,omitempty"`
 	Checks   CheckStats        `json:"checks"`
+	// Subscriptions has an entry for each subscription that has been offered an event.
+	Subscriptions []SubscriptionStats `json:"subscriptions,omitempty"`
+}
+
+// SubscriptionStats counts what became of the events of one client's filter. An
+// event that several of its filters match counts for the narrowest.
+type SubscriptionStats struct {
+	Client    netip.AddrPort `json:"client"`
+	Transport Transport      `json:"transport,omitempty"`
+	Filter    string         `json:"filter"`
+	Counts
+}
+
+// Counts say what became of events. Those offered and not counted again are still waiting.
+type Counts struct {
+	Offered uint64 `json:"offered"`
+	// Sent counts the events that left and are meant to arrive, and SentBytes their payload.
+	Sent      uint64 `json:"sent"`
+	SentBytes uint64 `json:"sent_bytes"`
+	// Replaced counts the events that a newer one made needless, under latest or a max_rate.
+	Replaced uint64 `json:"replaced"`
+	// Expired counts the events that could no longer meet their deadline.
+	Expired uint64 `json:"expired"`
+	// Shed counts the events given up for any other reason.
+	Shed uint64 `json:"shed"`
+}
+
+// Add sums other into c.
+func (c *Counts) Add(other Counts) {
+	c.Offered += other.Offered
+	c.Sent += other.Sent
+	c.SentBytes += other.SentBytes
+	c.Replaced += other.Replaced
+	c.Expired += other.Expired
+	c.Shed += other.Shed
 }
 
 // CheckStats counts the work done for subscribers that check for losses.
@@ -60,6 +95,7 @@ type ClassStats struct {
 // Session is a client and its subscriptions.
 type Session struct {
 	Client        netip.AddrPort `json:"client"`
+	Transport     Transport      `json:"transport,omitempty"`
 	ClientID      string         `json:"client_id"`
 	Subscriptions []Subscription `json:"subscriptions"`
 }
@@ -68,4 +104,6 @@ type Session struct {
 type Subscription struct {
 	Filter string `json:"filter"`
 	QoS    int    `json:"qos,omitempty"`
+	// Worth is set if the client stated one as it subscribed.
+	Worth *Worth `json:"worth,omitempty"`
 }
