@@ -225,7 +225,7 @@ func TestChurnWhileOfflineLeavesNothing(t *testing.T) {
 	}
 	table := &b.feed.table
 	assert.Len(t, table.byName, 1)
-	assert.Empty(t, table.wildcards.children)
+	assert.Zero(t, table.wildcards.Nodes())
 	assert.Equal(t, 1, table.toSubscribe.Len())
 	assert.LessOrEqual(t, len(table.byName["kept"].waiting), 2)
 }

@@ -215,7 +215,7 @@ func TestListingFollowsTheSessions(t *testing.T) {
 	w := newWorld(t, Config{})
 	first, second := w.client(1, 1, "b", "a/#"), w.client(2, 0, "c")
 	before, version := w.listing.appendTo(nil), w.listing.version
-	assert.Equal(t, []Subscription{{"a/#", 1}, {"b", 1}}, before[0].Subscriptions)
+	assert.Equal(t, []Subscription{{Filter: "a/#", QoS: 1}, {Filter: "b", QoS: 1}}, before[0].Subscriptions)
 
 	w.changed = false
 	w.emit("c", 0, "first")
@@ -229,6 +229,6 @@ func TestListingFollowsTheSessions(t *testing.T) {
 	second.subscribe("d", 0)
 	assert.True(t, w.changed)
 	assert.Greater(t, w.listing.version, version)
-	assert.Equal(t, []Session{{port(2), "client2", []Subscription{{"c", 0}, {"d", 0}}}}, w.listing.appendTo(nil))
+	assert.Equal(t, []Session{{Client: port(2), ClientID: "client2", Subscriptions: []Subscription{{Filter: "c"}, {Filter: "d"}}}}, w.listing.appendTo(nil))
 	assert.Len(t, before[1].Subscriptions, 1, "an earlier answer does not change")
 }

@@ -54,7 +54,7 @@ func TestSheddingIsExactAndEvenForEachTopic(t *testing.T) {
 func TestMarking(t *testing.T) {
 	marks := func(marking Marking, name string, qos byte) (marks []uint8, sent uint64) {
 		w := newWorld(t, Config{})
-		policy := onRadio(1e9, flowAt(1, 2, 20, FilterTreatment{"less", Treatment{Class: 2, Keep: 5}}, FilterTreatment{"more", Treatment{Class: 2, Keep: 40}}))
+		policy := onRadio(1e9, flowAt(1, 2, 20, FilterTreatment{Filter: "less", Treatment: Treatment{Class: 2, Keep: 5}}, FilterTreatment{Filter: "more", Treatment: Treatment{Class: 2, Keep: 40}}))
 		policy.Marking = marking
 		w.enforce(policy)
 		d := w.client(1, 1, name).oblige()
@@ -122,8 +122,8 @@ func TestEventsThatASwitchCannotTellApart(t *testing.T) {
 
 func TestNarrowestFilterDecides(t *testing.T) {
 	f, err := compileFlow(&Flow{Treatment: Treatment{Class: 9}, Filters: []FilterTreatment{
-		{"a/#", Treatment{Class: 0}}, {"a/+/x", Treatment{Class: 3, Keep: 1}}, {"a/b/+", Treatment{Class: 3, Keep: 2}},
-		{"a/c/+", Treatment{Class: 2}}, {"a/z/x", Treatment{Class: 6}}, {"a/alarm", Treatment{Class: 5}},
+		{Filter: "a/#", Treatment: Treatment{Class: 0}}, {Filter: "a/+/x", Treatment: Treatment{Class: 3, Keep: 1}}, {Filter: "a/b/+", Treatment: Treatment{Class: 3, Keep: 2}},
+		{Filter: "a/c/+", Treatment: Treatment{Class: 2}}, {Filter: "a/z/x", Treatment: Treatment{Class: 6}}, {Filter: "a/alarm", Treatment: Treatment{Class: 5}},
 	}})
 	require.NoError(t, err)
 	for name, want := range map[string]Treatment{
@@ -177,7 +177,7 @@ func TestRequestsAreIgnoredWhileTooManyAnswersWait(t *testing.T) {
 func TestReliableSubscriptionThatDoesNotFitGetsQoS0(t *testing.T) {
 	w := newWorld(t, Config{})
 	policy := onRadio(1e6,
-		flowAt(3, 0, Levels, FilterTreatment{"a/x", Treatment{Keep: Levels}}, FilterTreatment{"quiet", Treatment{Keep: 9, Downgrade: true}}))
+		flowAt(3, 0, Levels, FilterTreatment{Filter: "a/x", Treatment: Treatment{Keep: Levels}}, FilterTreatment{Filter: "quiet", Treatment: Treatment{Keep: 9, Downgrade: true}}))
 	policy.Links[0].ReliableBudget = 15_000
 	policy.Topics = []Traffic{{Name: "a/x", Rate: 10}, {Name: "a/y", Rate: 10}}
 	w.enforce(policy)
@@ -197,7 +197,7 @@ func TestDowngradeShedsTheReliableBacklog(t *testing.T) {
 	w.emit("flood", 1, numbers(0, 1+Levels)...)
 	w.emit("alarm", 1, "fire")
 	first := d.expect(mqttsn.Publish)
-	w.enforce(Policy{Flows: []Flow{{Client: port(1), Filters: []FilterTreatment{{"flood", Treatment{Keep: 3, Downgrade: true}}}}}})
+	w.enforce(Policy{Flows: []Flow{{Client: port(1), Filters: []FilterTreatment{{Filter: "flood", Treatment: Treatment{Keep: 3, Downgrade: true}}}}}})
 	w.settle()
 	assert.Len(t, d.drain(), 3)
 	d.acknowledge(first, mqttsn.Accepted)
@@ -212,7 +212,7 @@ func TestNewPolicyAppliesToQueuedEvents(t *testing.T) {
 		w.inject("flood", 0, n)
 	}
 	w.inject("alarm", 0, "first")
-	w.enforce(onRadio(1e5, flowAt(1, 0, Levels, FilterTreatment{"flood", Treatment{Class: 2, Keep: 10}})))
+	w.enforce(onRadio(1e5, flowAt(1, 0, Levels, FilterTreatment{Filter: "flood", Treatment: Treatment{Class: 2, Keep: 10}})))
 	w.inject("alarm", 0, "second")
 	w.advance(time.Second)
 	seen := d.drain()

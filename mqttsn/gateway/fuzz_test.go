@@ -138,7 +138,7 @@ func (s *script) policy() Policy {
 		return Treatment{Class: s.choose(3), Keep: pick(s, Levels, Levels, 30, 0), Downgrade: s.choose(4) == 0}
 	}
 	for n := range s.choose(4) {
-		f := Flow{Client: port(n + 1), Subscriber: "s", Treatment: treatment(), Filters: []FilterTreatment{{s.filter(), treatment()}}}
+		f := Flow{Client: port(n + 1), Subscriber: "s", Treatment: treatment(), Filters: []FilterTreatment{{Filter: s.filter(), Treatment: treatment()}}}
 		if len(p.Links) > 0 {
 			f.Link = pick(s, p.Links...).Name
 		}

@@ -49,7 +49,7 @@ func crowd(b *testing.B) (*world, Policy) {
 		for i := range 10 {
 			filter := fmt.Sprint("building/sensor/", (n+100*i)%1000)
 			d.subscribe(filter, 0)
-			flow.Filters = append(flow.Filters, FilterTreatment{filter, Treatment{Class: i % 3, Keep: 40}})
+			flow.Filters = append(flow.Filters, FilterTreatment{Filter: filter, Treatment: Treatment{Class: i % 3, Keep: 40}})
 		}
 		flow.Subscriber = fmt.Sprint("subscriber", n)
 		policy.Flows = append(policy.Flows, flow)
