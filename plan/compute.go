@@ -117,6 +117,9 @@ func (n *network) planner(index int, options Options) *linkPlanner {
 		link: n.link(index), broker: n.brokerOfLink(index), policy: n.Policy, receivers: n.receivers[index],
 	}
 	l.wire = l.link.wire()
+	if l.policy.Drop == DropAdaptive {
+		l.policy.Drop = DropOptimized
+	}
 	if !l.isManaged() {
 		l.policy.Priority, l.policy.Drop = PriorityNone, DropNone
 	}

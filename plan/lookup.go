@@ -8,7 +8,8 @@ import (
 
 // LinkOf returns the index of the link that a subscriber is behind: the one it
 // names, else the one with the narrowest subnet that holds its address, else
-// the one with no subnets. A subscriber with no address is behind a lone link.
+// the one with no subnets that is nobody's parent. A subscriber with no address
+// is behind a lone link.
 func (s State) LinkOf(subscriber Subscriber) (index int, ok bool) {
 	switch {
 	case subscriber.Link != "":
@@ -18,21 +19,32 @@ func (s State) LinkOf(subscriber Subscriber) (index int, ok bool) {
 		return 0, len(s.Links) == 1
 	}
 	address := subscriber.Address.Unmap().WithZone("")
-	bits, open, opens := -1, 0, 0
+	bits := -1
 	for i := range s.Links {
-		if len(s.Links[i].Subnets) == 0 {
-			open, opens = i, opens+1
-		}
 		for _, subnet := range s.Links[i].Subnets {
 			if subnet.Bits() > bits && subnet.Contains(address) {
 				index, bits = i, subnet.Bits()
 			}
 		}
 	}
-	if bits < 0 && opens == 1 {
-		return open, true
+	if bits < 0 {
+		return s.openLink()
 	}
-	return index, bits >= 0
+	return index, true
+}
+
+// openLink returns the link that holds the addresses which no subnet claims.
+func (s State) openLink() (index int, ok bool) {
+	for i := range s.Links {
+		if len(s.Links[i].Subnets) > 0 || s.isParent(i) {
+			continue
+		}
+		if ok {
+			return 0, false
+		}
+		index, ok = i, true
+	}
+	return index, ok
 }
 
 // RuleFor returns what a subscription to filter is worth when it comes with no

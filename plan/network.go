@@ -155,5 +155,9 @@ func (n *network) link(index int) Link {
 	if index == len(n.Links) {
 		return Link{Bandwidth: 1e45}.WithDefaults()
 	}
-	return n.Links[index].WithDefaults()
+	link := n.Links[index]
+	if n.Policy.Drop == DropAdaptive && (link.Headroom == nil || link.Headroom.Auto) {
+		link.Headroom = &Headroom{Share: adaptiveHeadroom}
+	}
+	return link.WithDefaults()
 }

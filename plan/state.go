@@ -222,6 +222,8 @@ type Rule struct {
 const (
 	defaultOverhead = 49   // Ethernet 14, IPv4 20, UDP 8, MQTT-SN 7
 	defaultMTU      = 1514 // an Ethernet frame
+	// adaptiveHeadroom is just enough for a queue beyond the gateway to drain.
+	adaptiveHeadroom = 0.01
 )
 
 // WithDefaults returns the link with every unset field filled in.

@@ -16,6 +16,7 @@ const (
 	maxBandwidth  = 1e15
 	maxRate       = 1e12
 	minStageRate  = 1e-3
+	minMaxRate    = 1e-6
 	maxSize       = 1 << 28 // MQTT's own limit
 	maxSizeCV     = 1000
 	maxPacket     = 1 << 20
@@ -57,6 +58,7 @@ func (s State) check(c *checker) {
 		}
 	}
 	links, subnets := map[string]int{}, map[netip.Prefix]int{}
+	parents := s.parents()
 	c.each("links", len(s.Links), func(i int) {
 		s.Links[i].check(c)
 		unique(c, links, "name", s.Links[i].Name)
@@ -64,6 +66,7 @@ func (s State) check(c *checker) {
 			unique(c, subnets, "subnets", subnet.Masked())
 		}
 		knownBroker(s.Links[i].Broker)
+		s.checkParent(c, parents, i)
 	})
 	s.Policy.check(c, "policy.")
 	if len(s.Brokers) > maxBrokers {
@@ -160,7 +163,7 @@ func checkStageRate(c *checker, field string, rate float64) {
 func (p Policy) check(c *checker, prefix string) {
 	c.between(prefix+"flows", float64(p.Flows), 0, maxFlows)
 	oneOf(c, prefix+"priority", p.Priority, PriorityNone, PriorityRandom, PriorityGreedy, PriorityCluster, PriorityDeadline)
-	oneOf(c, prefix+"drop", p.Drop, DropNone, DropFlat, DropLinear, DropExponential, DropOptimized)
+	oneOf(c, prefix+"drop", p.Drop, DropNone, DropFlat, DropLinear, DropExponential, DropOptimized, DropAdaptive)
 	oneOf(c, prefix+"arrivals", p.Arrivals, ArrivalsIndependent, ArrivalsBatched)
 }
 
@@ -232,4 +235,8 @@ func (s *Subscription) check(c *checker) {
 	c.span("deadline", s.Deadline)
 	c.between("min_success", s.MinSuccess, 0, 1)
 	c.between("qos", float64(s.QoS), 0, 2)
+	oneOf(c, "delivery", s.Delivery, DeliverySample, DeliveryLatest, DeliveryAll)
+	if s.MaxRate != 0 {
+		c.between("max_rate", s.MaxRate, minMaxRate, maxRate)
+	}
 }

@@ -3,6 +3,7 @@ package plan_test
 import (
 	"math"
 	"net/netip"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -29,18 +30,28 @@ func TestValidateNamesTheField(t *testing.T) {
 		"links[0].overhead: must be from 0 to below": func(s *plan.State) { s.Links[0].MTU = 40 },
 		"links[0].switch.dpid: must be":              func(s *plan.State) { s.Links[0].Switch = &plan.SwitchPort{DPID: "s1", Port: 1} },
 		"links[1].broker: there is no broker":        func(s *plan.State) { s.Links[1].Broker = "cloud" },
-		"brokers[1].forwarding.delay: cannot be":     func(s *plan.State) { s.Brokers[1].Forwarding.Delay = -1 },
-		"policy.priority: must be one of":            func(s *plan.State) { s.Policy.Priority = "best" },
-		"topics[1].rate: must be from 0":             func(s *plan.State) { s.Topics[1].Rate = math.NaN() },
-		"topics[1].name: a topic name cannot":        func(s *plan.State) { s.Topics[1].Name = "a/#" },
-		"rules[0].topic: the wildcard #":             func(s *plan.State) { s.Rules = []plan.Rule{{Topic: "#/a"}} },
-		"subscribers[1].id: \"ann\" is already":      func(s *plan.State) { s.Subscribers[1].ID = "ann" },
-		"subscribers[1].id: cannot contain control":  func(s *plan.State) { s.Subscribers[1].ID = "a\nb" },
-		"subscribers[1].id: is at most 128":          func(s *plan.State) { s.Subscribers[1].ID = strings.Repeat("x", 129) },
-		"subscribers[1].link: there is no link":      func(s *plan.State) { s.Subscribers[1].Link = "fibre" },
-		"subscribers[1].link: there are 2 links":     func(s *plan.State) { s.Subscribers[1].Link = "" },
-		"subscribers[0].ports[1]: must be from 1":    func(s *plan.State) { s.Subscribers[0].Ports = []uint16{7, 0} },
-		"subscribers[0].ports[1]: \"7\" is already":  func(s *plan.State) { s.Subscribers[0].Ports = []uint16{7, 7} },
+		"links[1].parent: there is no link":          func(s *plan.State) { s.Links[1].Parent = "fibre" },
+		"links[1].parent: \"radio\" leads back":      func(s *plan.State) { s.Links[1].Parent, s.Links[1].Name, s.Links[0].Name = "radio", "radio", "other" },
+		"links[0].parent: \"b\" leads back":          func(s *plan.State) { s.Links[0].Parent, s.Links[1].Name, s.Links[1].Parent = "b", "b", "radio" },
+		"links[9].parent: links nest at most 8 deep": func(s *plan.State) {
+			for i := 1; i <= 8; i++ {
+				s.Links = append(s.Links, plan.Link{Name: strconv.Itoa(i), Bandwidth: 1000, Parent: s.Links[i].Name})
+			}
+		},
+		"rules[0].delivery: must be one of":         func(s *plan.State) { s.Rules = []plan.Rule{{Topic: "a", Delivery: "newest"}} },
+		"rules[0].max_rate: must be from":           func(s *plan.State) { s.Rules = []plan.Rule{{Topic: "a", MaxRate: -1}} },
+		"brokers[1].forwarding.delay: cannot be":    func(s *plan.State) { s.Brokers[1].Forwarding.Delay = -1 },
+		"policy.priority: must be one of":           func(s *plan.State) { s.Policy.Priority = "best" },
+		"topics[1].rate: must be from 0":            func(s *plan.State) { s.Topics[1].Rate = math.NaN() },
+		"topics[1].name: a topic name cannot":       func(s *plan.State) { s.Topics[1].Name = "a/#" },
+		"rules[0].topic: the wildcard #":            func(s *plan.State) { s.Rules = []plan.Rule{{Topic: "#/a"}} },
+		"subscribers[1].id: \"ann\" is already":     func(s *plan.State) { s.Subscribers[1].ID = "ann" },
+		"subscribers[1].id: cannot contain control": func(s *plan.State) { s.Subscribers[1].ID = "a\nb" },
+		"subscribers[1].id: is at most 128":         func(s *plan.State) { s.Subscribers[1].ID = strings.Repeat("x", 129) },
+		"subscribers[1].link: there is no link":     func(s *plan.State) { s.Subscribers[1].Link = "fibre" },
+		"subscribers[1].link: there are 2 links":    func(s *plan.State) { s.Subscribers[1].Link = "" },
+		"subscribers[0].ports[1]: must be from 1":   func(s *plan.State) { s.Subscribers[0].Ports = []uint16{7, 0} },
+		"subscribers[0].ports[1]: \"7\" is already": func(s *plan.State) { s.Subscribers[0].Ports = []uint16{7, 7} },
 		"subscribers[1].ports: \"192.0.2.1:7\" is already in subscribers[0]": func(s *plan.State) {
 			for i := range s.Subscribers {
 				s.Subscribers[i].Address, s.Subscribers[i].Ports = netip.MustParseAddr("192.0.2.1"), []uint16{7}
@@ -89,6 +100,10 @@ func TestLinkOf(t *testing.T) {
 	}
 	assert.Equal(t, []int{0, 1, 1, 2, 0, -1, -1},
 		[]int{linkOf("", "10.2.0.1"), linkOf("", "10.1.0.1"), linkOf("", "::ffff:10.1.0.1"), linkOf("", "::1"), linkOf("site", "::1"), linkOf("other", ""), linkOf("", "")})
+	state.Links = append(state.Links, plan.Link{Name: "uplink"})
+	assert.Equal(t, -1, linkOf("", "::1"), "two links with no subnets")
+	state.Links[2].Parent = "uplink"
+	assert.Equal(t, []int{2, 3}, []int{linkOf("", "::1"), linkOf("uplink", "::1")}, "a parent holds only those who name it")
 	state.Links = state.Links[:1]
 	assert.Equal(t, []int{0, -1}, []int{linkOf("", ""), linkOf("", "192.0.2.1")})
 }
