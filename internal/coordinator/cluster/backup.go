@@ -27,8 +27,12 @@ func Restore(ctx context.Context, settings config.Etcd, records map[string][]byt
 		return err
 	}
 	defer member.Close()
+	left, err := member.leaseLeft(ctx)
+	if err != nil {
+		return member.etcd.explain(err)
+	}
 	// Long enough for the lease of a coordinator that was killed to end.
-	wait, cancel := context.WithTimeout(ctx, giveUp)
+	wait, cancel := context.WithTimeout(ctx, max(left+leaseMargin, member.trust()))
 	defer cancel()
 	term, err := member.Lead(wait)
 	if _, led := member.Leader(); err != nil && led {

@@ -31,17 +31,11 @@ const (
 	generationKey, commitKey        = "generation", "commit"
 	statePrefix                     = "state/"
 
-	// leaseSeconds is the least that etcd grants with its default election timeout.
-	leaseSeconds = 2
 	// tick paces renewals and looks at the leader. Polling, unlike a watch,
 	// cannot sit unnoticed on an etcd member that has been cut off.
 	tick = 200 * time.Millisecond
 	// quickCall bounds a small request, after which the next etcd member is tried.
 	quickCall = 500 * time.Millisecond
-	// giveUp is how long a coordinator believes what etcd last told it. It
-	// outlasts the lease so as to ride out etcd's own elections, which extend
-	// every lease. Safety rests on fencing, not on this.
-	giveUp = 3 * time.Second
 	// joinWait is how long etcd may take to answer at the start.
 	joinWait = 15 * time.Second
 )
@@ -60,6 +54,8 @@ type Member struct {
 	url, secret string
 	logger      *slog.Logger
 	leader      atomic.Pointer[sighting]
+	// grantedSeconds is the length of the latest leader's lease.
+	grantedSeconds atomic.Int64
 
 	alive   context.Context
 	stop    context.CancelFunc
@@ -107,7 +103,7 @@ func (m *Member) Secret() string { return m.secret }
 // Leader returns the URL of another member that leads, unless there is none or etcd is out of reach. It never blocks.
 func (m *Member) Leader() (url string, ok bool) {
 	seen := m.leader.Load()
-	if seen == nil || seen.url == "" || seen.url == m.url || time.Since(seen.at) > giveUp {
+	if seen == nil || seen.url == "" || seen.url == m.url || time.Since(seen.at) > m.trust() {
 		return "", false
 	}
 	return seen.url, true
@@ -121,15 +117,21 @@ func (m *Member) Close() error {
 }
 
 func (m *Member) followLeader() {
+	var inspected clientv3.LeaseID
 	for reachable, last := true, time.Now(); m.alive.Err() == nil; pause(m.alive, tick) {
-		_, err := m.look(m.alive)
+		seen, err := m.look(m.alive)
+		if seen.lease != 0 && seen.lease != inspected {
+			if _, err := m.inspect(m.alive, seen.lease); err == nil || isRefusal(err) {
+				inspected = seen.lease
+			}
+		}
 		switch {
 		case err == nil && !reachable:
 			m.logger.Info("etcd answers again")
 			fallthrough
 		case err == nil:
 			reachable, last = true, time.Now()
-		case reachable && time.Since(last) > giveUp:
+		case reachable && time.Since(last) > m.trust():
 			m.logger.Warn("etcd does not answer", "error", m.etcd.explain(err))
 			reachable = false
 		}
@@ -139,6 +141,7 @@ func (m *Member) followLeader() {
 // election is what etcd says of the leadership.
 type election struct {
 	vacant bool
+	lease  clientv3.LeaseID
 	// generation is that of the latest term, written at revision.
 	generation uint64
 	revision   int64
@@ -153,7 +156,7 @@ func (m *Member) look(ctx context.Context) (election, error) {
 	leader, generation := found(response, 0), found(response, 1)
 	m.leader.Store(&sighting{string(leader.Value), asked})
 	number, _ := strconv.ParseUint(string(generation.Value), 10, 64) // 0 before the first term
-	return election{vacant: leader.CreateRevision == 0, generation: number, revision: generation.ModRevision}, nil
+	return election{vacant: leader.CreateRevision == 0, lease: clientv3.LeaseID(leader.Lease), generation: number, revision: generation.ModRevision}, nil
 }
 
 // Lead waits until this member is elected. The term outlives ctx.
@@ -181,7 +184,7 @@ func (m *Member) campaign(ctx context.Context) (*Term, error) {
 		return nil, err
 	}
 	granted := time.Now()
-	lease, err := m.etcd.grant(ctx)
+	lease, err := m.grant(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -36,11 +36,12 @@ const (
 // to a member that is paused or cut off.
 type connection struct {
 	prefix    string
+	login     login
 	endpoints []*endpoint
 	current   atomic.Uint64
 }
 
-// endpoint makes its client when first used, since logging in needs the member to be up.
+// endpoint makes its client when first used.
 type endpoint struct {
 	config clientv3.Config
 	mu     sync.Mutex
@@ -60,11 +61,13 @@ func connect(settings config.Etcd) (*connection, error) {
 		MinConnectTimeout: 2 * time.Second,
 	})
 	c := &connection{prefix: strings.TrimSuffix(cmp.Or(settings.Prefix, defaultPrefix), "/") + "/"}
+	c.login.username, c.login.password, c.login.turn = settings.Username, settings.Password.Reveal(), make(chan struct{}, 1)
 	for _, url := range settings.Endpoints {
 		c.endpoints = append(c.endpoints, &endpoint{config: clientv3.Config{
-			Endpoints: []string{url.Reveal()}, TLS: secure, Username: settings.Username, Password: settings.Password.Reveal(),
+			Endpoints: []string{url.Reveal()}, TLS: secure,
 			DialTimeout: 2 * time.Second, DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: 3 * time.Second,
-			DialOptions: []grpc.DialOption{redial}, Logger: zap.NewNop(),
+			MaxUnaryRetries: 1, // more would only repeat an expired token
+			DialOptions:     []grpc.DialOption{redial, grpc.WithPerRPCCredentials(&c.login)}, Logger: zap.NewNop(),
 		}})
 	}
 	return c, nil
@@ -96,14 +99,22 @@ func (c *connection) close() error {
 	return errors.Join(failures...)
 }
 
-// call makes one attempt.
+// call makes one attempt, and another if its token had expired.
 func call[T any](ctx context.Context, c *connection, timeout time.Duration, request func(context.Context, *clientv3.Client) (T, error)) (response T, err error) {
 	turn := c.current.Load()
 	client, err := c.endpoints[turn%uint64(len(c.endpoints))].open()
-	if err == nil {
+	for tries := 1; err == nil; tries++ {
+		var token *string
+		if token, err = c.login.ensure(ctx, client); err != nil {
+			break
+		}
 		attempt, cancel := context.WithTimeout(ctx, timeout)
-		defer cancel()
 		response, err = request(attempt, client)
+		cancel()
+		if !c.login.expired(token, err) || tries == 2 {
+			break
+		}
+		err = nil
 	}
 	if err != nil && ctx.Err() == nil && !isRefusal(err) {
 		c.current.CompareAndSwap(turn, turn+1)
@@ -198,23 +209,6 @@ func (c *connection) getOrCreate(ctx context.Context, name, value string) (strin
 		return string(stored.Value), nil
 	}
 	return value, nil
-}
-
-func (c *connection) grant(ctx context.Context) (clientv3.LeaseID, error) {
-	return call(ctx, c, time.Second, func(ctx context.Context, client *clientv3.Client) (clientv3.LeaseID, error) {
-		lease, err := client.Grant(ctx, leaseSeconds)
-		if err != nil {
-			return 0, err
-		}
-		return lease.ID, nil
-	})
-}
-
-// revoke hastens the end of a lease, which ends by itself if this fails.
-func (c *connection) revoke(lease clientv3.LeaseID) {
-	_, _ = call(context.Background(), c, quickCall, func(ctx context.Context, client *clientv3.Client) (any, error) {
-		return client.Revoke(ctx, lease)
-	})
 }
 
 // load reads every record as of one revision, a page at a time.

@@ -50,7 +50,7 @@ func (m *Member) begin(generation uint64, lease clientv3.LeaseID, elected int64,
 	t.alive, t.end = context.WithCancelCause(m.alive)
 	m.workers.Go(func() {
 		defer close(t.resigned)
-		t.renew(lease, granted)
+		t.renew(lease, granted, m.trust())
 		if cause := context.Cause(t.alive); !errors.Is(cause, context.Canceled) {
 			m.logger.Warn("lost the leadership", "generation", generation, "reason", cause)
 		}
@@ -60,8 +60,8 @@ func (m *Member) begin(generation uint64, lease clientv3.LeaseID, elected int64,
 	return t
 }
 
-// Done is closed when the term is over: at once when etcd says so, and after
-// three seconds when etcd says nothing.
+// Done is closed when the term is over: at once when etcd says so, and a second
+// after its lease would have ended when etcd says nothing.
 func (t *Term) Done() <-chan struct{} { return t.alive.Done() }
 
 // Close resigns, so that another member takes over without waiting for the lease.
@@ -71,8 +71,8 @@ func (t *Term) Close() error {
 	return nil
 }
 
-func (t *Term) renew(lease clientv3.LeaseID, granted time.Time) {
-	silence := time.AfterFunc(giveUp-time.Since(granted), func() { t.end(errors.New("etcd does not answer")) })
+func (t *Term) renew(lease clientv3.LeaseID, granted time.Time, trust time.Duration) {
+	silence := time.AfterFunc(trust-time.Since(granted), func() { t.end(errors.New("etcd does not answer")) })
 	defer silence.Stop()
 	for ; t.alive.Err() == nil; pause(t.alive, tick) {
 		asked := time.Now()
@@ -87,7 +87,7 @@ func (t *Term) renew(lease clientv3.LeaseID, granted time.Time) {
 		}
 		// A renewal proves little: it needs no quorum, and the key can be deleted by hand.
 		if response, err := t.etcd.txn(t.alive, quickCall, []clientv3.Cmp{t.stillLeads()}, nil, nil); err == nil && response.Succeeded {
-			silence.Reset(giveUp - time.Since(asked))
+			silence.Reset(trust - time.Since(asked))
 		} else if err == nil {
 			t.end(errDisplaced)
 		}
