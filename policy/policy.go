@@ -40,6 +40,16 @@ type Worth struct {
 	MaxRate float64 `json:"max_rate,omitempty"`
 }
 
+// WorthOf returns the worth that a subscription states.
+func WorthOf(s plan.Subscription) Worth {
+	return Worth{Utility: s.Utility, Deadline: s.Deadline, Delivery: s.Delivery, MaxRate: s.MaxRate}
+}
+
+// Subscription returns a subscription to filter with this worth.
+func (w Worth) Subscription(filter string) plan.Subscription {
+	return plan.Subscription{Topic: filter, Utility: w.Utility, Deadline: w.Deadline, Delivery: w.Delivery, MaxRate: w.MaxRate}
+}
+
 // Rule is the worth of the topics that match a filter.
 type Rule struct {
 	Filter string `json:"filter"`

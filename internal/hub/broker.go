@@ -1,0 +1,30 @@
+package hub
+
+import (
+	"github.com/priodex/priodex/internal/base/message"
+	"github.com/priodex/priodex/internal/upstream"
+)
+
+// Broker is where sessions subscribe and publish. It hands each live event to
+// [Hub.Publish] once, however many filters match it. Its methods are called under
+// the hub's lock, so they must not block, and their callbacks come later, outside it.
+type Broker interface {
+	// Subscribe calls ready once the filter is in force or refused, and then
+	// retained, unless that is nil, for each retained message that it matches.
+	Subscribe(filter string, qos byte, ready func(granted byte, err error), retained func(message.Message)) Share
+	// Publish keeps the message. Unless it returns an error, it calls done once:
+	// with nil when the broker has the message, or for QoS 0 when it is on its way.
+	Publish(m message.Message, done func(error)) error
+	Connected() bool
+}
+
+// Share is one client's part in a subscription at the broker.
+type Share interface{ Cancel() }
+
+// Outside makes a connection to somebody's broker a [Broker].
+type Outside struct{ *upstream.Broker }
+
+// Subscribe implements [Broker].
+func (b Outside) Subscribe(filter string, qos byte, ready func(byte, error), retained func(message.Message)) Share {
+	return b.Broker.Subscribe(filter, qos, ready, retained)
+}

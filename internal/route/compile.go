@@ -1,0 +1,93 @@
+package route
+
+import (
+	"fmt"
+	"net/netip"
+	"reflect"
+	"slices"
+
+	"github.com/priodex/priodex/policy"
+)
+
+// Compiled is a policy made ready for look-ups. It can be built outside any
+// lock and never changes, and it shares with the last one whatever is the same.
+// The zero value delivers everything at once.
+type Compiled struct {
+	marking  policy.Marking
+	adaptive bool
+	given    []policy.Link
+	rules    []policy.Rule
+	flows    map[endpoint]*flow
+	// changed lists the endpoints whose flow differs from the last policy's.
+	changed  []endpoint
+	declared []policy.Traffic
+	traffic  map[string]policy.Traffic
+}
+
+// Marking says who sheds and queues.
+func (p *Compiled) Marking() policy.Marking { return p.marking }
+
+// Compile checks a policy, and keeps no reference to it.
+func Compile(p policy.Policy, last *Compiled) (*Compiled, error) {
+	if err := validatePolicy(p); err != nil {
+		return nil, err
+	}
+	next := &Compiled{marking: p.Marking, adaptive: p.Adaptive, rules: last.rules, flows: make(map[endpoint]*flow, len(p.Flows))}
+	names := map[string]bool{}
+	for _, l := range p.Links {
+		names[l.Name], l.Subnets = true, slices.Clone(l.Subnets)
+		next.given = append(next.given, l)
+	}
+	if !sameRules(p.Rules, last.rules) {
+		next.rules = slices.Clone(p.Rules)
+		for i := range next.rules {
+			next.rules[i].Worth = *cloneWorth(&p.Rules[i].Worth)
+		}
+	}
+	for i := range p.Flows {
+		given := &p.Flows[i]
+		if given.Link != "" && !names[given.Link] {
+			return nil, fmt.Errorf("flows[%d].link: there is no link %q", i, given.Link)
+		}
+		at := endpoint{given.Transport, canonical(given.Client)}
+		if next.flows[at] != nil {
+			continue
+		}
+		f := last.flows[at]
+		if !f.equals(given) {
+			var err error
+			if f, err = compileFlow(given); err != nil {
+				return nil, fmt.Errorf("flows[%d].%w", i, err)
+			}
+			next.changed = append(next.changed, at)
+		}
+		next.flows[at] = f
+	}
+	for at := range last.flows {
+		if next.flows[at] == nil {
+			next.changed = append(next.changed, at)
+		}
+	}
+	if next.declared, next.traffic = last.declared, last.traffic; !slices.Equal(p.Topics, last.declared) {
+		next.declared, next.traffic = slices.Clone(p.Topics), make(map[string]policy.Traffic, len(p.Topics))
+		for _, t := range p.Topics {
+			next.traffic[t.Name] = t
+		}
+	}
+	return next, nil
+}
+
+// placesAs reports whether the clients whose flows are unchanged keep their links and treatment.
+func (p *Compiled) placesAs(last *Compiled) bool {
+	return p.marking == last.marking && p.adaptive == last.adaptive && sameRules(p.rules, last.rules) &&
+		slices.EqualFunc(p.given, last.given, func(a, b policy.Link) bool {
+			return a.Name == b.Name && a.Parent == b.Parent && a.DefaultClass == b.DefaultClass &&
+				a.Overhead == b.Overhead && slices.Equal(a.Subnets, b.Subnets)
+		})
+}
+
+func sameRules(a, b []policy.Rule) bool { return len(a)+len(b) == 0 || reflect.DeepEqual(a, b) }
+
+func canonical(client netip.AddrPort) netip.AddrPort {
+	return netip.AddrPortFrom(client.Addr().Unmap(), client.Port())
+}

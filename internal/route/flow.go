@@ -1,0 +1,124 @@
+package route
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/policy"
+)
+
+// flow is a [policy.Flow] made ready for look-ups.
+type flow struct {
+	subscriber, link string
+	fallback         policy.Treatment
+	// filters is as given. The indexes into it put exact names first, in order.
+	filters []policy.FilterTreatment
+	order   []int32
+	exact   int
+}
+
+func (f *flow) equals(given *policy.Flow) bool {
+	return f != nil && f.subscriber == given.Subscriber && f.link == given.Link && sameTreatment(f.fallback, given.Treatment) &&
+		slices.EqualFunc(f.filters, given.Filters, func(a, b policy.FilterTreatment) bool {
+			return a.Filter == b.Filter && sameTreatment(a.Treatment, b.Treatment)
+		})
+}
+
+func sameTreatment(a, b policy.Treatment) bool {
+	v, w := a.Worth, b.Worth
+	a.Worth, b.Worth = nil, nil
+	if a != b || v == nil || w == nil {
+		return a == b && v == w
+	}
+	return v.Deadline == w.Deadline && v.Delivery == w.Delivery && v.MaxRate == w.MaxRate && v.Utility.Kind == w.Utility.Kind &&
+		v.Utility.Weight == w.Utility.Weight && v.Utility.Alpha == w.Utility.Alpha && slices.Equal(v.Utility.Points, w.Utility.Points)
+}
+
+func cloneWorth(w *policy.Worth) *policy.Worth {
+	if w == nil {
+		return nil
+	}
+	clone := *w
+	clone.Utility.Points = slices.Clone(w.Utility.Points)
+	return &clone
+}
+
+func compileFlow(given *policy.Flow) (*flow, error) {
+	if err := validateTreatment(given.Treatment); err != nil {
+		return nil, fmt.Errorf("treatment.%w", err)
+	}
+	f := &flow{subscriber: given.Subscriber, link: given.Link, fallback: given.Treatment, filters: slices.Clone(given.Filters)}
+	f.fallback.Worth, f.order = cloneWorth(f.fallback.Worth), make([]int32, len(f.filters))
+	wildcards := len(f.order)
+	for i, entry := range f.filters {
+		if err := validateTreatment(entry.Treatment); err != nil {
+			return nil, fmt.Errorf("filters[%d].%w", i, err)
+		}
+		f.filters[i].Worth = cloneWorth(entry.Worth)
+		if topic.HasWildcard(entry.Filter) {
+			wildcards--
+			f.order[wildcards] = int32(i)
+		} else {
+			f.order[f.exact] = int32(i)
+			f.exact++
+		}
+	}
+	slices.SortStableFunc(f.order[:f.exact], func(a, b int32) int { return strings.Compare(f.filters[a].Filter, f.filters[b].Filter) })
+	return f, nil
+}
+
+// entry returns the treatment listed for exactly this filter.
+func (f *flow) entry(filter string) (policy.Treatment, bool) {
+	if topic.HasWildcard(filter) {
+		for _, i := range f.order[f.exact:] {
+			if f.filters[i].Filter == filter {
+				return f.filters[i].Treatment, true
+			}
+		}
+		return policy.Treatment{}, false
+	}
+	at, found := slices.BinarySearchFunc(f.order[:f.exact], filter, func(i int32, name string) int {
+		return strings.Compare(f.filters[i].Filter, name)
+	})
+	if !found {
+		return policy.Treatment{}, false
+	}
+	return f.filters[f.order[at]].Treatment, true
+}
+
+// treatment returns the treatment of a topic name. Its worth is that of the narrowest entry that has one.
+func (f *flow) treatment(name string) policy.Treatment {
+	t, exact := f.entry(name)
+	if t.Worth != nil {
+		return t
+	}
+	matching := make([]*policy.FilterTreatment, 0, 8)
+	for _, i := range f.order[f.exact:] {
+		if topic.Covers(f.filters[i].Filter, name) {
+			matching = append(matching, &f.filters[i])
+		}
+	}
+	if !exact {
+		t = f.narrowest(matching, func(a, b policy.Treatment) int { return cmp.Or(a.Class-b.Class, b.Keep-a.Keep) })
+	}
+	matching = slices.DeleteFunc(matching, func(entry *policy.FilterTreatment) bool { return entry.Worth == nil })
+	t.Worth = f.narrowest(matching, func(a, b policy.Treatment) int { return cmp.Compare(weightOf(b.Worth), weightOf(a.Worth)) }).Worth
+	return t
+}
+
+// narrowest returns the first, by compare, of the entries that cover no other.
+func (f *flow) narrowest(matching []*policy.FilterTreatment, compare func(a, b policy.Treatment) int) policy.Treatment {
+	best, found := f.fallback, false
+	for _, entry := range matching {
+		overruled := slices.ContainsFunc(matching, func(other *policy.FilterTreatment) bool {
+			return topic.Covers(entry.Filter, other.Filter) && !topic.Covers(other.Filter, entry.Filter)
+		})
+		if !overruled && (!found || compare(entry.Treatment, best) < 0) {
+			best, found = entry.Treatment, true
+		}
+	}
+	return best
+}

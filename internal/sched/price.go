@@ -1,0 +1,115 @@
+package sched
+
+import "time"
+
+// Ranking by marginal utility alone makes the most of a link, but lets a
+// thousand quiet topics go ahead of an alarm that is worth more than any of
+// them. So each link keeps two things by which a queue may be ranked by weight.
+
+const (
+	// The top weight fits while a link that carried nothing else would deliver
+	// it within its deadline, and within topBacklog.
+	topBacklog = 2 * time.Second
+	// topMemory is how long a weight stays the top one without an event.
+	topMemory = time.Minute
+
+	// A price lasts for one to two priceWindows.
+	priceWindow = 2 * time.Second
+	// A topic is whole if its marginal utility is lossMargin times that of any
+	// event lost lately, and at least riskMargin times that of any with a deadline.
+	lossMargin = 2
+	riskMargin = 0.5
+)
+
+// topWeight follows the highest weight on a link.
+type topWeight struct {
+	weight float64
+	// queue is the last to have offered an event at that weight, at the time seenAt.
+	queue  *Queue
+	seenAt time.Duration
+	// doneAt is when a link that carried nothing else would have sent it all.
+	doneAt time.Duration
+}
+
+func (t *topWeight) lapsed(now time.Duration) bool {
+	return t.queue == nil || t.queue.treatment.Weight != t.weight || now-t.seenAt > topMemory
+}
+
+func (q *Queue) fitsWithin() time.Duration {
+	if deadline := q.treatment.Deadline; deadline > 0 && q.delivery == Sample {
+		return min(deadline, topBacklog)
+	}
+	return topBacklog
+}
+
+// noteWeight counts the event just offered towards the top weight of each link.
+func (q *Queue) noteWeight() {
+	weight, now := q.treatment.Weight, q.s.Now
+	for n := &q.receiver.Node; n != nil; n = n.parent {
+		if n.link == nil {
+			continue
+		}
+		top := &n.link.top
+		if weight > top.weight || weight < top.weight && top.lapsed(now) {
+			*top = topWeight{weight: weight}
+		}
+		if weight != top.weight {
+			continue
+		}
+		top.queue, top.seenAt = q, now
+		// The backlog is capped, so that the weight fits again soon after a flood ends.
+		if top.doneAt-now < q.fitsWithin()*5/4 {
+			top.doneAt = max(top.doneAt, now) + n.link.timeFor(int(q.demand.size))
+		}
+	}
+}
+
+// price is the least marginal utility at which a topic may be ranked by weight.
+// It is the highest of two windows.
+type price struct {
+	current, previous float64
+	endsAt            time.Duration
+}
+
+func (p *price) at(now time.Duration) float64 {
+	if now >= p.endsAt {
+		if p.previous = p.current; now >= p.endsAt+priceWindow {
+			p.previous = 0
+		}
+		p.current, p.endsAt = 0, now+priceWindow
+	}
+	return max(p.current, p.previous)
+}
+
+func (q *Queue) raisePrice(to float64) {
+	for n := &q.receiver.Node; n != nil; n = n.parent {
+		if l := n.link; l != nil {
+			l.price.at(q.s.Now)
+			l.price.current = max(l.price.current, to)
+		}
+	}
+}
+
+// standing reports whether the queue has the top weight and fits, and whether
+// it is worth sending whole, on each congested link that it crosses.
+func (q *Queue) standing(marginal float64) (top, whole bool) {
+	top, whole = true, true
+	now, congested, first := q.s.Now, false, true
+	topOfAll := false
+	for n := &q.receiver.Node; n != nil; n = n.parent {
+		l := n.link
+		if l == nil {
+			continue
+		}
+		fits := q.treatment.Weight >= l.top.weight && l.top.doneAt-now <= q.fitsWithin()+l.timeFor(q.size())
+		topOfAll, first = fits && (first || topOfAll), false
+		if n.congested() {
+			congested, top = true, top && fits
+			whole = whole && (fits || marginal >= l.price.at(now))
+		}
+	}
+	if !congested { // any of the links may be the first to fill
+		top = topOfAll
+	}
+	return top, whole
+}
