@@ -12,6 +12,7 @@ import (
 
 	"github.com/priodex/priodex/internal/broker"
 	"github.com/priodex/priodex/internal/testenv"
+	"github.com/priodex/priodex/internal/testenv/mqtttest"
 	"github.com/priodex/priodex/plan"
 )
 
@@ -29,10 +30,13 @@ func connected(t *testing.T) (*broker.Broker, *Publisher) {
 
 func TestEverythingCountedReachesTheBroker(t *testing.T) {
 	const count = 2 * inFlight
-	_, p := connected(t)
-	payloads := make(chan []byte, count)
-	require.True(t, p.client.Subscribe("a", 0, func(_ mqtt.Client, m mqtt.Message) { payloads <- m.Payload() }).WaitTimeout(testenv.Patience))
-	summary, err := p.Run(t.Context(), busy, Options{Count: count, Stamp: true})
+	address := mqtttest.Mosquitto(t, "max_queued_messages 0").Address
+	p, err := Dial(t.Context(), Broker{URL: address})
+	require.NoError(t, err)
+	defer p.Close()
+	payloads, peer := make(chan []byte, count), mqtttest.Connect(t, address)
+	peer.Wait(peer.Subscribe("a", 0, func(_ mqtt.Client, m mqtt.Message) { payloads <- m.Payload() }))
+	summary, err := p.Run(t.Context(), busy, Options{Count: count, Stamp: true, QoS: 2})
 	require.NoError(t, err)
 	assert.Equal(t, []TopicSummary{{"a", count, 40 * count}}, summary.Topics)
 	assert.GreaterOrEqual(t, summary.Seconds, 0.1)
@@ -61,9 +65,21 @@ func TestARunEndsWithItsDurationItsContextOrItsBroker(t *testing.T) {
 
 func TestDialErrorsKeepThePassword(t *testing.T) {
 	b, _ := connected(t)
-	for url, want := range map[string]string{"mqtt://me:hunter2@": "connecting to the broker", "http://me:hunter2@": "must look like"} {
+	for url, want := range map[string]string{"mqtt://me:hunter2@": "connecting to the broker", "http://me:hunter2@": "use mqtt, mqtts"} {
 		_, err := Dial(t.Context(), Broker{URL: url + b.Addr().String()})
 		require.ErrorContains(t, err, want)
 		assert.NotContains(t, err.Error(), "hunter2")
+	}
+}
+
+func TestWhatTheBrokerRefusesEndsTheRunWithTheReason(t *testing.T) {
+	address := mqtttest.Mosquitto(t, "max_qos 1", "retain_available false", "acl_file "+mqtttest.WriteFile(t, "acl", "topic read a\n")).Address
+	for want, options := range map[string]Options{"no QoS above 1": {QoS: 2}, "no retained": {Retain: true}, "not authorized": {QoS: 1}} {
+		p, err := Dial(t.Context(), Broker{URL: address})
+		require.NoError(t, err)
+		options.Count = 3
+		_, err = p.Run(t.Context(), busy, options)
+		assert.ErrorContains(t, err, want)
+		p.Close()
 	}
 }
