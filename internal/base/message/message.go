@@ -12,6 +12,8 @@ type Message struct {
 	TooLarge bool
 	// Properties is nil for a message that has none.
 	Properties *Properties
+	// From is the id of the client that publishes it, on its way to a broker. Clients take turns by it.
+	From string
 }
 
 // Properties are those of MQTT 5 that travel with a message from end to end.
