@@ -1,6 +1,8 @@
 package route
 
 import (
+	"cmp"
+	"slices"
 	"time"
 
 	"github.com/priodex/priodex/internal/sched"
@@ -134,6 +136,23 @@ func (s *Stream) Requeue(item sched.Item) {
 		q.Move(c.session.Lane(s, item.QoS > 0))
 	}
 	q.Offer(item)
+}
+
+// MoveTo hands the events that have not been sent, and the sequence of tickets,
+// to another client's stream of the topic, at no more than the given QoS.
+func (s *Stream) MoveTo(next *Stream, qos byte) {
+	next.Queue(false).Ticket = s.Queue(false).Ticket
+	var moved []sched.Item
+	for _, q := range s.queues {
+		if q != nil {
+			moved = q.Drain(moved, func(item *sched.Item) bool { return !item.Again })
+		}
+	}
+	slices.SortFunc(moved, func(a, b sched.Item) int { return cmp.Compare(a.Serial, b.Serial) })
+	for _, item := range moved {
+		item.QoS = min(item.QoS, qos)
+		next.Requeue(item)
+	}
 }
 
 // Size returns the bytes that an event takes on the client's link.

@@ -16,7 +16,8 @@ const (
 
 // Limits bound what waits for one receiver.
 type Limits struct {
-	// Events does not apply to the only event of a topic, so that a retained set of any size fits.
+	// Events does not apply to the only event of a topic, so that a retained set
+	// of any size fits, nor to events that a link's buffer bounds.
 	Events int
 	Bytes  int
 }
@@ -98,7 +99,7 @@ func (q *Queue) keepLimits(added *Item) {
 	if r == nil {
 		return
 	}
-	if r.events > r.Limits.Events && r.events-len(r.waiting) > r.Limits.Events/2 {
+	if q.buffer == nil && r.events > r.Limits.Events && r.events-len(r.waiting) > r.Limits.Events/2 {
 		r.evict(q, 2)
 	}
 	before := r.bytes - len(added.Payload) - eventBytes

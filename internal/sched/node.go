@@ -7,8 +7,8 @@ type Node struct {
 	entry
 	s     *Scheduler
 	ready readyHeap
-	// waitingSince is when the heap last stopped being empty.
-	waitingSince time.Duration
+	// waitingSince is when the heap last stopped being empty, and emptiedAt when it last became so.
+	waitingSince, emptiedAt time.Duration
 	blocked      bool
 
 	// These are nil in a node that has no rate, has no buffer, or is not a lane of control packets.
@@ -56,7 +56,7 @@ func (n *Node) Idle() bool { return len(n.ready) == 0 }
 
 // enter adds a child to the heap, or gives it a new key. It reports whether the node's own key may have changed.
 func (n *Node) enter(child *entry, k key) bool {
-	if len(n.ready) == 0 {
+	if len(n.ready) == 0 && n.emptiedAt != n.s.Now {
 		n.waitingSince = n.s.Now
 	}
 	wasFirst := child.index == 1
@@ -69,6 +69,7 @@ func (n *Node) withdraw(child *entry) bool {
 	wasFirst := child.index == 1
 	if child.index != 0 {
 		n.ready.remove(child)
+		n.emptiedAt = n.s.Now
 	}
 	return wasFirst
 }

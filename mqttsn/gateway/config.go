@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/internal/hub"
 	"github.com/priodex/priodex/internal/upstream"
 )
 
@@ -36,6 +37,9 @@ type Config struct {
 	Discovery *Discovery
 	// DTLS, if set, is the only way in: the port then ignores plain packets.
 	DTLS *DTLS
+	// Hub is for priodex's own commands, which serve several protocols from one
+	// scheduler. It takes the place of Broker and of the limits on topics, and its owner runs it.
+	Hub *hub.Hub
 }
 
 // BrokerConfig says how to reach the MQTT broker.
@@ -90,7 +94,7 @@ const (
 func (c Config) Validate() error {
 	var problems []error
 	fail := func(format string, args ...any) { problems = append(problems, fmt.Errorf(format, args...)) }
-	if _, err := c.Broker.open(nil, nil); err != nil {
+	if _, err := c.Broker.open(nil, nil); err != nil && c.Hub == nil {
 		fail("broker: %w", err)
 	}
 	for _, id := range slices.Sorted(maps.Keys(c.Predefined)) {

@@ -7,6 +7,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/mqttsn"
 )
 
@@ -26,7 +27,7 @@ type greeting struct {
 
 func (c *core) onConnect(from path, p *mqttsn.Packet) {
 	if p.ClientID == "" || len(p.ClientID) > maxClientID || !utf8.ValidString(p.ClientID) || strings.ContainsFunc(p.ClientID, unicode.IsControl) {
-		c.refuse(from, malformed, mqttsn.NotSupported)
+		c.refuse(from, route.Malformed, mqttsn.NotSupported)
 		return
 	}
 	g := greeting{
@@ -44,8 +45,8 @@ func (c *core) onConnect(from path, p *mqttsn.Packet) {
 	c.connect(from, &g)
 }
 
-func (c *core) refuse(to path, why reason, code mqttsn.ReturnCode) {
-	c.discard(why)
+func (c *core) refuse(to path, why route.Reason, code mqttsn.ReturnCode) {
+	c.Discard(why)
 	c.replyTo(to, mqttsn.Packet{Type: mqttsn.ConnAck, Code: code})
 }
 
@@ -53,15 +54,15 @@ func (c *core) connect(from path, g *greeting) {
 	s := c.byID[g.id]
 	switch {
 	case s != nil && s.identity != g.identity:
-		c.refuse(from, notAdmitted, mqttsn.NotSupported)
+		c.refuse(from, route.NotAdmitted, mqttsn.NotSupported)
 		return
 	case s == nil && len(c.byID) >= c.config.Limits.Clients:
-		c.refuse(from, clientLimit, mqttsn.Congestion)
+		c.refuse(from, route.ClientLimit, mqttsn.Congestion)
 		return
 	}
 	// The network may deliver a CONNECT twice, the copy after a SUBSCRIBE. To
 	// clean the session then would cut the client off without its knowing.
-	repeated := s != nil && s.clean && s.peer != nil && s.peer.path == from && c.now-s.connectedAt < c.connectWindow()
+	repeated := s != nil && s.clean && s.peer != nil && s.peer.path == from && c.Now-s.connectedAt < c.connectWindow()
 	if s != nil && s.state == active && s.peer.address != from.address {
 		c.reply(s, mqttsn.Packet{Type: mqttsn.Disconnect})
 	}
@@ -76,12 +77,13 @@ func (c *core) connect(from path, g *greeting) {
 		s.will = g.will
 	}
 	if !repeated {
-		s.connectedAt, s.recent = c.now, nil
+		s.connectedAt, s.recent = c.Now, nil
 	}
 	// A client that has restarted knows no topic ids, so each is registered again.
 	c.suspend(s, asleep)
-	for _, f := range s.feeds {
-		f.registration = unregistered
+	for stream := range s.client.Streams {
+		t := topicOf(stream)
+		t.registration, t.tries = unregistered, 0
 	}
 	if s.peer == nil || s.peer.path != from {
 		c.bind(s, from)
@@ -98,15 +100,15 @@ func (c *core) onDisconnect(s *session, p *mqttsn.Packet) {
 		return
 	}
 	if s.state == active {
-		s.doubtfulSleep = s.sleptAt != 0 && c.now-s.sleptAt < c.connectWindow()
+		s.doubtfulSleep = s.sleptAt != 0 && c.Now-s.sleptAt < c.connectWindow()
 	}
-	s.period, s.sleptAt = time.Duration(p.Duration)*time.Second, c.now
+	s.period, s.sleptAt = time.Duration(p.Duration)*time.Second, c.Now
 	c.suspend(s, asleep)
 	c.schedule(s)
 }
 
 func (c *core) onPing(s *session, from path, p *mqttsn.Packet) {
-	if p.ClientID != "" && (s == nil || s.id != p.ClientID) {
+	if p.ClientID != "" && (s == nil || s.client.ID != p.ClientID) {
 		// A sleeper is known by its id, since its port may have changed meanwhile.
 		s = c.byID[p.ClientID]
 		if s == nil || s.identity != from.identity() || s.state != asleep && s.state != awake {
@@ -127,29 +129,6 @@ func (c *core) onPing(s *session, from path, p *mqttsn.Packet) {
 		s.period = s.keepAlive
 		c.resume(s, active)
 	case s.state == asleep:
-		s.lastBuffered, s.wokeToEvents = c.serial, s.plain.len() > 0
 		c.resume(s, awake)
 	}
-}
-
-// suspend stops sending to a client, and holds again whatever has not left.
-func (c *core) suspend(s *session, to state) {
-	s.state = to
-	c.recall(s)
-	s.flight.retry = retry{}
-	if s.flight.stage == awaitingAck {
-		s.flight.stage = unsent
-	}
-	c.cancelRegistrations(s)
-}
-
-// resume starts sending again, with the exchange that was interrupted.
-func (c *core) resume(s *session, to state) {
-	s.state, s.heardAt, s.resumedAt, s.unanswered = to, c.now, c.now, 0
-	if s.flight.stage == awaitingComplete {
-		c.release(s)
-	}
-	c.registerHeld(s)
-	c.pump(s)
-	c.schedule(s)
 }

@@ -37,7 +37,7 @@ func TestCleanSessionForgetsAndStoredSessionKeeps(t *testing.T) {
 	d := w.device(1).oblige().connect("c", false)
 	d.subscribe("a", 1)
 	d.ask(packet{Type: mqttsn.Disconnect}, mqttsn.Disconnect)
-	assert.Empty(t, w.listing.appendTo(nil))
+	assert.Empty(t, w.AppendSessions(nil))
 	w.emit("a", 0, "dropped")
 	w.emit("a", 1, "kept")
 
@@ -214,21 +214,21 @@ func TestSearchIsAnsweredOnlyWithDiscoveryOn(t *testing.T) {
 func TestListingFollowsTheSessions(t *testing.T) {
 	w := newWorld(t, Config{})
 	first, second := w.client(1, 1, "b", "a/#"), w.client(2, 0, "c")
-	before, version := w.listing.appendTo(nil), w.listing.version
+	before, version := w.AppendSessions(nil), w.stats().SubscriptionsVersion
 	assert.Equal(t, []Subscription{{Filter: "a/#", QoS: 1}, {Filter: "b", QoS: 1}}, before[0].Subscriptions)
 
-	w.changed = false
+	w.Changed = false
 	w.emit("c", 0, "first")
-	assert.True(t, w.changed, "a new topic")
-	w.changed = false
+	assert.True(t, w.Changed, "a new topic")
+	w.Changed = false
 	w.emit("c", 0, "second")
-	assert.False(t, w.changed)
-	assert.Equal(t, version, w.listing.version)
+	assert.False(t, w.Changed)
+	assert.Equal(t, version, w.stats().SubscriptionsVersion)
 
 	first.send(packet{Type: mqttsn.Disconnect})
 	second.subscribe("d", 0)
-	assert.True(t, w.changed)
-	assert.Greater(t, w.listing.version, version)
-	assert.Equal(t, []Session{{Client: port(2), ClientID: "client2", Subscriptions: []Subscription{{Filter: "c"}, {Filter: "d"}}}}, w.listing.appendTo(nil))
+	assert.True(t, w.Changed)
+	assert.Greater(t, w.stats().SubscriptionsVersion, version)
+	assert.Equal(t, []Session{{Client: port(2), ClientID: "client2", Subscriptions: []Subscription{{Filter: "c"}, {Filter: "d"}}}}, w.AppendSessions(nil))
 	assert.Len(t, before[1].Subscriptions, 1, "an earlier answer does not change")
 }

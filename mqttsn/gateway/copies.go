@@ -33,7 +33,7 @@ func (c *core) copyWindow() time.Duration { return 3 * c.connectWindow() }
 // one with another message id came since. Some clients use one id for
 // everything, and only that shows that this is not one of them.
 func (c *core) recognize(s *session, p *mqttsn.Packet, filter string) (seen, overtaken bool) {
-	s.recent = slices.DeleteFunc(s.recent, func(r request) bool { return c.now-r.at > c.copyWindow() })
+	s.recent = slices.DeleteFunc(s.recent, func(r request) bool { return c.Now-r.at > c.copyWindow() })
 	digest := uint32(maphash.String(digestSeed, filter)) ^ uint32(p.Type) ^ uint32(p.QoS&3)<<8 ^ uint32(p.TopicKind)<<10
 	if slices.ContainsFunc(s.recent, func(r request) bool { return r.digest == digest && r.messageID == p.MessageID }) {
 		return true, s.recent[len(s.recent)-1].messageID != p.MessageID
@@ -41,6 +41,6 @@ func (c *core) recognize(s *session, p *mqttsn.Packet, filter string) (seen, ove
 	if len(s.recent) == maxRecentRequests {
 		s.recent = slices.Delete(s.recent, 0, 1)
 	}
-	s.recent = append(s.recent, request{digest, p.MessageID, c.now})
+	s.recent = append(s.recent, request{digest, p.MessageID, c.Now})
 	return false, false
 }

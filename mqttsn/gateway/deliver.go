@@ -3,255 +3,196 @@ package gateway
 import (
 	"time"
 
-	"github.com/priodex/priodex/internal/active/check"
-	"github.com/priodex/priodex/internal/base/topic"
-	"github.com/priodex/priodex/internal/upstream"
+	"github.com/priodex/priodex/internal/route"
+	"github.com/priodex/priodex/internal/sched"
 	"github.com/priodex/priodex/mqttsn"
+	"github.com/priodex/priodex/policy"
 )
 
-// event is one publication, shared by all its deliveries.
-type event struct {
-	data       []byte
-	serial     uint64
-	receivedAt time.Duration
-	retained   bool
-	// record is the copy kept for recovery, once a client that checks has been sent the event.
-	record *check.Event
+// maxHeldBytes bounds what waits for one client.
+const maxHeldBytes = 64 << 20
+
+// outbox is what a session needs to send events. A queue waits in one of three
+// lanes, by what its next packet is: a REGISTER, a QoS 1 or 2 event, or in the
+// client's own node a QoS 0 event. So only what needs an answer waits for one.
+type outbox struct {
+	// The lanes are nil until they are needed.
+	registerLane, reliableLane *sched.Node
+	flight                     flight
+	// registrations are the topics whose REGISTER awaits its answer.
+	registrations []*clientTopic
+	registerRetry retry
+
+	// wait is the time before a first retransmission, and unanswered counts those since the client was last heard.
+	wait, roundTrip time.Duration
+	unanswered      int
+
+	resumedAt time.Duration
+	// lastBuffered is the serial at which the client woke. Later events wait
+	// for its next waking, or a steady flow would keep it up for ever.
+	lastBuffered                          uint64
+	wokeToEvents, listedAsWaking, stalled bool
 }
 
-// delivery is a packet that waits to leave. An event has a feed. Any other
-// packet has a peer, and then event.data is the whole packet and ticket its DSCP.
-type delivery struct {
-	feed     *feed
-	peer     *peer
-	event    *event
-	queuedAt time.Duration
-	class    int16
-	// ticket is 0 for an event that may not be shed.
-	ticket uint8
-	qos    mqttsn.QoS
-}
-
-func (d *delivery) evictable() bool { return d.qos == 0 && d.class != controlClass }
-
-// outgoing is a packet that has left the core: an event's PUBLISH, or in data anything else, encoded.
-type outgoing struct {
-	peer               *peer
-	data               []byte
-	flags              mqttsn.Flags
-	topicID, messageID uint16
-	dscp               uint8
-	encoded            bool
-}
-
-// nextTicket steps by 40 modulo 63, close to the golden ratio, which spreads
-// the survivors evenly at every keep level.
-func nextTicket(ticket uint8) uint8 { return (ticket+39)%Levels + 1 }
-
-// publish fans an event from the broker out to its subscribers.
-func (c *core) publish(e *upstream.Event) {
-	t, ev := c.admitEvent(e)
-	if ev == nil {
-		return
-	}
-	stats, size := &c.topics.stats[t.index], uint64(len(e.Payload))
-	c.changed = c.changed || stats.Events == 0
-	stats.Events++
-	stats.Bytes += size
-	stats.SquaredBytes += float64(size * size)
-
-	feeds := c.route(t)
-	if len(feeds) == 0 {
-		c.discard(noSubscriber)
-		return
-	}
-	// Clients take turns at being last, which is the longest wait and the first to find a queue full.
-	first := stats.Events % uint64(len(feeds))
-	for _, part := range [2][]*feed{feeds[first:], feeds[:first]} {
-		for _, f := range part {
-			c.offer(f, ev, min(mqttsn.QoS(e.QoS), f.qos))
-		}
-	}
-}
-
-// publishRetained delivers a retained event to the new subscription that it was fetched for.
-func (c *core) publishRetained(sub *subscription, e *upstream.Event) {
-	if sub.session.subscriptions[sub.filter] != sub {
-		return
-	}
-	if t, ev := c.admitEvent(e); ev != nil {
-		if f := c.feedOf(sub.session, t); f != nil {
-			c.offer(f, ev, min(mqttsn.QoS(e.QoS), sub.qos))
-		}
-	}
-}
-
-// admitEvent returns a nil event, and counts why, for one that cannot be delivered to anybody.
-func (c *core) admitEvent(e *upstream.Event) (*topicState, *event) {
-	if e.TooLarge || len(e.Payload) > c.config.Limits.Payload {
-		c.discard(tooLarge)
-		return nil, nil
-	}
-	t := c.topics.byName[e.Topic]
-	if t == nil {
-		// Nobody may pose as the gateway on its reserved topic.
-		if topic.CheckName(e.Topic) != nil || e.Topic == check.Topic {
-			c.discard(invalidTopic)
-			return nil, nil
-		}
-		if t = c.topicNamed(e.Topic); t == nil {
-			return nil, nil
-		}
-	}
-	t.usedAt = c.now
-	c.serial++
-	return t, &event{data: e.Payload, serial: c.serial, receivedAt: c.now, retained: e.Retained}
-}
-
-func (c *core) offer(f *feed, ev *event, qos mqttsn.QoS) {
-	d := delivery{feed: f, event: ev, qos: qos}
-	v, s := c.judge(f), f.session
-	if s.link != nil && s.state != away {
-		stats := s.link.class(v.class)
-		stats.Offered++
-		stats.OfferedBytes += uint64(s.link.eventSize(len(ev.data)))
-	}
-	c.accept(&d)
-}
-
-// accept takes an event into a session: to be shed, queued on its link, or held.
-func (c *core) accept(d *delivery) {
-	f := d.feed
-	s := f.session
-	f.pending++
+// Accept implements [route.Session].
+func (s *session) Accept(stream *route.Stream, item sched.Item) (bool, route.Reason) {
 	switch {
-	case !c.treat(d):
-		c.drop(d, shed)
-	case s.state == away && d.qos == 0:
-		c.drop(d, disconnected)
-	case f.registration == refused:
-		c.drop(d, topicRefused)
-	case d.qos == 0 && s.state == active && f.held == 0 && f.usable():
-		c.queueEvent(s, d)
-	default:
-		c.hold(s, d)
+	case len(item.Payload) > s.core.config.Limits.Payload:
+		return false, route.TooLarge
+	case s.state == away && item.QoS == 0:
+		return false, route.Disconnected
 	}
+	return topicOf(stream).registration != refused, route.TopicRefused
 }
 
-// treat applies the present policy to a waiting event, and reports whether it survives.
-func (c *core) treat(d *delivery) bool {
-	f := d.feed
-	v := c.judge(f)
-	d.class = v.class
-	if v.downgrade {
-		d.qos = 0
+// Lane implements [route.Session].
+func (s *session) Lane(stream *route.Stream, reliable bool) (*sched.Node, bool) {
+	held := s.state != active
+	switch t := topicOf(stream); {
+	case !t.usable() && t.registration == registering:
+		return nil, true
+	case !t.usable():
+		// Classes are given the link's buffer only for what can be sent.
+		return s.lane(&s.registerLane), held || !s.client.Adaptive()
+	case reliable:
+		return s.lane(&s.reliableLane), held
 	}
-	// A retained event is state that will not come again, so it gets no ticket.
-	if d.qos == 0 && d.ticket == 0 && !d.event.retained {
-		f.ticket = nextTicket(f.ticket)
-		d.ticket = f.ticket
+	return &s.client.Node, held
+}
+
+func (s *session) lane(lane **sched.Node) *sched.Node {
+	if *lane == nil {
+		*lane = s.client.NewChild()
 	}
-	return v.survives(d)
+	return *lane
 }
 
-func (c *core) drop(d *delivery, why reason) {
-	d.feed.pending--
-	c.discard(why)
+// updateLanes blocks what cannot be sent now. It follows every change to what it reads.
+func (s *session) updateLanes() {
+	fl, noSlot := &s.flight, len(s.registrations) >= maxRegistrations
+	awaited := fl.stage > unsent || fl.stage == unsent && !fl.topic.usable() && (noSlot || fl.topic.registration == registering)
+	if s.registerLane != nil {
+		s.registerLane.SetBlocked(noSlot)
+	}
+	if s.reliableLane != nil {
+		s.reliableLane.SetBlocked(awaited)
+	}
+	// A waking client gets one exchange at a time, so that events of equal worth keep their order.
+	inExchange := s.state == awake && (awaited || len(s.registrations) > 0)
+	s.client.SetBlocked(!s.listening() || s.stalled || s.peer.preambles > 0 || inExchange)
+	s.checkWaking()
 }
 
-func (c *core) queueEvent(s *session, d *delivery) {
-	s.queued++
-	c.enqueue(s.pacer, d)
+// stall blocks the session if the batch is full, and reports that.
+func (s *session) stall() bool {
+	if c := s.core; c.full() {
+		s.stalled, c.stalledSessions = true, append(c.stalledSessions, s)
+		s.updateLanes()
+	}
+	return s.stalled
 }
 
-// enqueue adds a packet to a pacer. If that is full, the lowest class gives way.
-func (c *core) enqueue(p *pacer, d *delivery) {
-	for !p.hasRoom(d) {
-		victim, found := p.evictBelow(d.class)
-		if !found {
-			c.overflow(p, d)
-			return
+// Send implements [route.Session].
+func (s *session) Send(stream *route.Stream, q *sched.Queue) int {
+	c, t := s.core, topicOf(stream)
+	if s.stall() {
+		return 0
+	}
+	if s.checkWaking(); s.state == awake && q.At(0).Serial > s.lastBuffered {
+		q.Move(nil, true)
+		return 0
+	}
+	// Every QoS 1 or 2 event waits for the one in flight, whose retransmission therefore takes the best turn among them.
+	if q.Reliable() && t.usable() && s.flight.stage == unsent {
+		t = s.flight.topic
+		q = t.Queue(true)
+	}
+	if !t.usable() {
+		return c.sendRegister(s, t)
+	}
+	item := q.Take()
+	if len(item.Payload)+publishHeader > s.peer.room() {
+		if t.Drop(item, route.TooLarge); item.Again {
+			s.endFlight()
 		}
-		c.overflow(p, &victim)
+		return 0
 	}
-	d.queuedAt = c.now
-	p.push(d)
+	return c.sendEvent(s, t, &item)
 }
 
-func (c *core) overflow(p *pacer, d *delivery) {
-	if p == c.unpaced {
-		c.discard(overload)
-	} else {
-		c.discard(linkFull)
-	}
-	if d.feed == nil {
-		d.peer.controls--
-		return
-	}
-	d.feed.pending--
-	c.dequeued(d.feed.session)
-}
-
-func (c *core) dequeued(s *session) {
-	if s.queued--; s.queued == 0 && s.state == awake {
-		c.unblocked = append(c.unblocked, s)
-	}
-}
-
-// depart adds to batch a packet that a pacer has released, and charges the link for it.
-func (c *core) depart(batch []outgoing, p *pacer, d *delivery) []outgoing {
-	if d.feed == nil {
-		d.peer.controls--
-		p.occupy(p.link.packetSize(len(d.event.data) + d.peer.envelopeSize()))
-		return append(batch, outgoing{peer: d.peer, data: d.event.data, dscp: d.ticket, encoded: true})
-	}
-	f := d.feed
-	s := f.session
-	c.dequeued(s)
-	if !c.mayDepart(s, d) {
-		return batch
-	}
-	id, meant := f.wireID(), c.marking != MarkTicket || d.ticket <= f.keep
+func (c *core) sendEvent(s *session, t *clientTopic, item *sched.Item) int {
+	id, treatment := t.wireID(), t.Treatment()
+	meant := c.Marking() != policy.MarkTicket || item.Ticket <= treatment.Keep
 	out := outgoing{
 		peer:    s.peer,
-		data:    d.event.data,
-		flags:   mqttsn.Flags{QoS: d.qos, Retain: d.event.retained, TopicKind: id.kind},
+		data:    item.Payload,
+		flags:   mqttsn.Flags{QoS: mqttsn.QoS(item.QoS), Retain: item.Retained, Dup: item.Again, TopicKind: id.kind},
 		topicID: id.id,
-		dscp:    c.mark(s, d.class, d.ticket, len(d.event.data), meant),
+		dscp:    c.mark(s, treatment.Class, item.Ticket, len(item.Payload), meant),
 	}
-	if d.qos > 0 {
-		out.messageID, out.flags.Dup = s.flight.messageID, s.flight.sent
-		c.flightSent(s)
-	} else if f.pending--; meant {
-		out.messageID = c.number(s, d)
+	switch {
+	case item.QoS > 0:
+		out.messageID = c.flightSent(s, t, item)
+	case meant:
+		out.messageID = c.number(s, t, item)
+	default:
+		t.LeftToSwitch()
 	}
-	if s.link != nil {
-		size := s.link.eventSize(len(d.event.data))
-		service := p.occupy(size + s.peer.envelopeSize())
-		if meant && !out.flags.Dup {
-			stats := s.link.class(d.class)
-			stats.Sent++
-			stats.SentBytes += uint64(size)
-			stats.DelaySeconds += float64(c.now-max(d.event.receivedAt, s.resumedAt)+service) / 1e9
-		}
+	if meant && !item.Again {
+		t.Sent(item, s.resumedAt)
 	}
-	return append(batch, out)
+	s.wokeToEvents = true
+	c.emit(out)
+	return t.Size(item) + s.peer.envelopeSize()
 }
 
-// mayDepart weeds out what has been overtaken while it was queued.
-func (c *core) mayDepart(s *session, d *delivery) bool {
-	switch {
-	case d.qos > 0 && (s.flight.stage != queued || s.flight.event != d.event):
-		// A retransmission that has been acknowledged meanwhile, or whose session has ended.
-	case s.state == ended:
-		c.drop(d, disconnected)
-	case len(d.event.data)+publishHeader <= s.peer.room():
-		return true
-	case d.qos > 0:
-		c.abandonFlight(s, tooLarge)
-		c.unblocked = append(c.unblocked, s)
-	default:
-		c.drop(d, tooLarge)
+// Dropped implements [route.Session].
+func (s *session) Dropped(*route.Stream, sched.Item) { s.checkWaking() }
+
+// checkWaking has the next collect see whether a client that is awake has been sent all.
+func (s *session) checkWaking() {
+	if c := s.core; s.state == awake && !s.listedAsWaking {
+		s.listedAsWaking, c.waking = true, append(c.waking, s)
+		c.wake()
 	}
-	return false
+}
+
+// finishWaking sends PINGRESP once the last event has left, since control packets overtake events (§6.14).
+func (c *core) finishWaking(s *session) {
+	if s.state != awake || s.client.Blocked() || !s.client.Idle() {
+		return
+	}
+	var mark uint8
+	if s.wokeToEvents {
+		mark = c.markBehindEvents(s, 0)
+	}
+	c.suspend(s, asleep)
+	s.peer.queueControl(s.client.Link(), &mqttsn.Packet{Type: mqttsn.PingResp}, mark)
+}
+
+// suspend stops sending to a client. What it has not answered will be sent again.
+func (c *core) suspend(s *session, to state) {
+	s.flight.retry = retry{}
+	if s.flight.stage == awaitingAck {
+		s.returnFlight()
+	}
+	s.cancelRegistrations()
+	s.enter(to)
+}
+
+// resume starts sending again, with the exchange that was interrupted.
+func (c *core) resume(s *session, to state) {
+	s.heardAt, s.resumedAt, s.unanswered = c.Now, c.Now, 0
+	s.lastBuffered, s.wokeToEvents = c.Serial(), false
+	if s.enter(to); s.flight.stage == awaitingComplete {
+		c.release(s)
+	}
+	c.schedule(s)
+}
+
+func (s *session) enter(to state) {
+	s.state = to
+	s.client.SetAway(!s.listening())
+	s.client.PlaceWaiting()
+	s.updateLanes()
 }

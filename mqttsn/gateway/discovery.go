@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/mqttsn"
 	"github.com/priodex/priodex/mqttsn/internal/socket"
 )
@@ -44,13 +45,13 @@ func (d *Discovery) validate() error {
 func (c *core) onSearch(from path) {
 	d := c.config.Discovery
 	if d == nil {
-		c.discard(unexpected)
+		c.Discard(route.Unexpected)
 		return
 	}
 	answer := mqttsn.Packet{Type: mqttsn.GWInfo, GatewayID: d.GatewayID}
 	c.replyTo(from, answer)
-	if from.node == "" && from.tunnel == nil && c.now >= c.nextGWInfo {
-		c.nextGWInfo = c.now + time.Second
+	if from.node == "" && from.tunnel == nil && c.Now >= c.nextGWInfo {
+		c.nextGWInfo = c.Now + time.Second
 		c.announce(answer)
 	}
 }
@@ -117,7 +118,7 @@ func (a *announcer) start(ctx context.Context, group *errgroup.Group) {
 			// A gateway advertises only while it has its broker.
 			wait := 100 * time.Millisecond
 			if a.g.upstream.Connected() {
-				a.g.input(func() { a.g.core.announce(advertisement) })
+				a.g.hub.Do(func() { a.g.core.announce(advertisement) })
 				wait = a.Interval
 			}
 			select {
@@ -132,7 +133,7 @@ func (a *announcer) start(ctx context.Context, group *errgroup.Group) {
 // receive takes only searches from the group's socket. They are answered from
 // the gateway's own port, which is how the client learns where it is.
 func (a *announcer) receive(batch []socket.Datagram) {
-	a.g.input(func() {
+	a.g.hub.Do(func() {
 		for _, d := range batch {
 			if isDiscovery(d.Data) {
 				a.g.core.receive(path{address: address{remote: d.Remote}}, d.Data)

@@ -1,8 +1,6 @@
 package gateway
 
 import (
-	"math"
-	"net/netip"
 	"slices"
 	"strings"
 	"testing"
@@ -13,6 +11,7 @@ import (
 
 	"github.com/priodex/priodex/internal/active/check"
 	"github.com/priodex/priodex/internal/base/dscp"
+	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/mqttsn"
 )
 
@@ -43,7 +42,7 @@ func TestSheddingIsExactAndEvenForEachTopic(t *testing.T) {
 		seen := strings.Join(d.events(), "")
 		require.Equal(t, 2*keep, strings.Count(seen, "a"))
 		require.Equal(t, 2*keep, strings.Count(seen, "b"))
-		require.EqualValues(t, 4*(Levels-keep), w.discards[shed])
+		require.EqualValues(t, 4*(Levels-keep), w.Discards[route.Shed])
 		if keep > 0 {
 			gap := strings.Repeat(".", 5*Levels/keep/2+1)
 			require.NotContains(t, strings.ReplaceAll(seen, "b", ""), gap, "keep level %d", keep)
@@ -68,9 +67,9 @@ func TestMarking(t *testing.T) {
 				assert.EqualValues(t, dscp.Control, a.dscp)
 			}
 		}
-		assert.EqualValues(t, Levels, w.links[0].stats[2].Offered)
+		assert.EqualValues(t, Levels, w.stats().Links[0].Classes[2].Offered)
 		slices.Sort(marks)
-		return marks, w.links[0].stats[2].Sent
+		return marks, w.stats().Links[0].Classes[2].Sent
 	}
 	tickets := func(n uint8) (list []uint8) {
 		for ticket := range n {
@@ -120,34 +119,6 @@ func TestEventsThatASwitchCannotTellApart(t *testing.T) {
 	}
 }
 
-func TestNarrowestFilterDecides(t *testing.T) {
-	f, err := compileFlow(&Flow{Treatment: Treatment{Class: 9}, Filters: []FilterTreatment{
-		{Filter: "a/#", Treatment: Treatment{Class: 0}}, {Filter: "a/+/x", Treatment: Treatment{Class: 3, Keep: 1}}, {Filter: "a/b/+", Treatment: Treatment{Class: 3, Keep: 2}},
-		{Filter: "a/c/+", Treatment: Treatment{Class: 2}}, {Filter: "a/z/x", Treatment: Treatment{Class: 6}}, {Filter: "a/alarm", Treatment: Treatment{Class: 5}},
-	}})
-	require.NoError(t, err)
-	for name, want := range map[string]Treatment{
-		"a/other": {Class: 0}, "a/alarm": {Class: 5}, "a/z/x": {Class: 6}, "a/d/x": {Class: 3, Keep: 1},
-		"a/b/x": {Class: 3, Keep: 2}, "a/c/x": {Class: 2}, "b": {Class: 9},
-	} {
-		assert.Equal(t, want, f.treatment(name), name)
-	}
-}
-
-func TestClientsArePlacedByFlowThenLongestPrefix(t *testing.T) {
-	w := newWorld(t, Config{})
-	named := func(name string, subnets ...netip.Prefix) Link {
-		return Link{Name: name, Bandwidth: 1, Buffer: 1, Subnets: subnets}
-	}
-	w.enforce(Policy{
-		Links: []Link{named("wide", netip.MustParsePrefix("10.0.0.0/8")), named("rest"), named("narrow", netip.MustParsePrefix("10.1.0.0/16"))},
-		Flows: []Flow{{Client: netip.MustParseAddrPort("[::ffff:10.1.0.1]:2"), Link: "wide"}},
-	})
-	for client, want := range map[string]string{"10.2.0.1:1": "wide", "10.1.0.1:1": "narrow", "10.1.0.1:2": "wide", "[2001:db8::1]:1": "rest"} {
-		assert.Equal(t, want, w.place(netip.MustParseAddrPort(client)).link.Name, client)
-	}
-}
-
 func TestControlPacketsAreNeverShedOrEvicted(t *testing.T) {
 	w := newWorld(t, Config{})
 	w.enforce(onRadio(1e5, flowAt(1, 0, 6)))
@@ -159,14 +130,14 @@ func TestControlPacketsAreNeverShedOrEvicted(t *testing.T) {
 		at := slices.IndexFunc(d.inbox, func(a arrival) bool { return a.Type == mqttsn.SubAck && a.MessageID == i })
 		require.GreaterOrEqual(t, at, 0, "the answer goes ahead of a full queue")
 	}
-	assert.NotZero(t, w.discards[linkFull])
+	assert.NotZero(t, w.Discards[route.LinkFull])
 }
 
 func TestRequestsAreIgnoredWhileTooManyAnswersWait(t *testing.T) {
 	w := newWorld(t, Config{})
 	w.enforce(onRadio(1e5))
 	d := w.client(1, 0)
-	for range maxPeerControls + 1 {
+	for range maxPeerControls + 1 { // while the CONNACK is on the link
 		d.post(packet{Type: mqttsn.PingReq})
 	}
 	w.advance(time.Minute)
@@ -236,32 +207,11 @@ func TestQueueSurvivesChangesToItsLink(t *testing.T) {
 		d := w.client(1, 0, "a")
 		w.advance(time.Second)
 		w.emit("a", 0, numbers(10, 61)...)
-		start := w.now
+		start := w.Now
 		w.enforce(test.next)
 		w.advance(time.Minute)
 		assert.InDelta(t, test.takes, d.inbox[50].at-start, float64(5*time.Millisecond), name)
 		assert.Equal(t, numbers(10, 61), d.drain(), name)
-	}
-}
-
-func TestBadPolicyIsNamed(t *testing.T) {
-	change := func(edit func(*Policy)) Policy {
-		p := onRadio(1e5, flowAt(1, 0, 0, FilterTreatment{Filter: "a"}))
-		edit(&p)
-		return p
-	}
-	for field, policy := range map[string]Policy{
-		"marking":                   {Marking: "paint"},
-		"links[0].bandwidth":        change(func(p *Policy) { p.Links[0].Bandwidth = math.NaN() }),
-		"links[0].buffer":           change(func(p *Policy) { p.Links[0].Buffer = 0 }),
-		"links[0].mtu":              change(func(p *Policy) { p.Links[0].MTU = 100 }),
-		"links[1].name":             change(func(p *Policy) { p.Links = append(p.Links, p.Links[0]) }),
-		"flows[0].link":             change(func(p *Policy) { p.Flows[0].Link = "cable" }),
-		"flows[0].treatment.keep":   change(func(p *Policy) { p.Flows[0].Treatment.Keep = 64 }),
-		"flows[0].filters[0].class": change(func(p *Policy) { p.Flows[0].Filters[0].Class = -1 }),
-	} {
-		_, err := compile(policy, &compiled{})
-		assert.ErrorContains(t, err, field+": ")
 	}
 }
 
@@ -310,7 +260,7 @@ func TestCheckRecoversAnEventInItsClass(t *testing.T) {
 		require.Len(t, d.inbox, 1)
 		assert.Equal(t, mark, d.inbox[0].dscp)
 		assert.Contains(t, string(d.inbox[0].Data), "lost")
-		assert.Equal(t, CheckStats{Checks: 2, Resent: 1, Lookups: 1}, w.stats(nil).Checks)
+		assert.Equal(t, CheckStats{Checks: 2, Resent: 1, Lookups: 1}, w.stats().Checks)
 		assert.Empty(t, w.published)
 	}
 }

@@ -12,6 +12,8 @@ import (
 	"github.com/priodex/priodex/internal/active/check"
 	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn"
+	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 )
 
 // FuzzSessions reads its input as a script of packets, events, delays, broker
@@ -45,12 +47,13 @@ func FuzzSessions(f *testing.F) {
 		}
 		w.advance(time.Minute)
 		for range 5 {
-			w.now += 2 * longestPeriod
+			w.Now += 2 * longestPeriod
 			w.settle()
 		}
 		w.verify()
-		require.Zero(t, len(w.byID)+len(w.greetings)+len(w.siblings)+len(w.forwarded)+w.lateWills.len(), "sessions leaked")
-		require.Zero(t, len(w.topics.byName)+len(w.subscriptions.children)+w.subscribed+w.trieNodes, "topics leaked")
+		require.Zero(t, len(w.byID)+len(w.greetings)+len(w.siblings)+len(w.controls)+w.lateWills.Len(), "sessions leaked")
+		topics, subscriptions, _ := w.Sizes()
+		require.Zero(t, topics+subscriptions+w.Bytes(), "topics or events leaked")
 	})
 }
 
@@ -128,11 +131,21 @@ func (s *script) request(d *device) packet {
 
 func (s *script) policy() Policy {
 	p := Policy{Marking: pick(s, MarkClass, MarkClass, MarkClass, MarkTicket, MarkNothing)}
+	p.Adaptive = p.Marking == MarkClass && s.choose(2) == 0
+	for range s.choose(3) {
+		p.Rules = append(p.Rules, policy.Rule{Filter: pick(s, "a/x", "a/y", "#"), Worth: policy.Worth{
+			Utility: plan.Utility{Weight: pick(s, 1.0, 50)}, Deadline: plan.Duration(pick(s, 0, 200*time.Millisecond)),
+			Delivery: pick(s, "", plan.DeliverySample, plan.DeliveryLatest, plan.DeliveryAll), MaxRate: pick(s, 0.0, 0, 2),
+		}})
+	}
 	for _, name := range []string{"one", "two"}[:pick(s, 0, 1, 1, 2)] {
 		p.Links = append(p.Links, Link{
 			Name: name, Bandwidth: pick(s, 2e4, 1e6), Overhead: 49, Buffer: pick(s, 2, 20), Classes: 3,
 			DefaultClass: s.choose(3), RecoveryBudget: 1e4,
 		})
+	}
+	if len(p.Links) == 2 && s.choose(2) == 0 {
+		p.Links[1].Parent = "one"
 	}
 	treatment := func() Treatment {
 		return Treatment{Class: s.choose(3), Keep: pick(s, Levels, Levels, 30, 0), Downgrade: s.choose(4) == 0}

@@ -2,9 +2,9 @@
 // its clients over one broker connection, and can shed and prioritize their
 // events by a [Policy] so that a narrow link carries what matters most.
 //
-// The protocol lives in a core that does no I/O and reads no clock. Around it
-// run one goroutine that reads datagrams, one that takes the broker's events,
-// and one that sends whatever the core says is due.
+// The protocol lives in a core that does no I/O and reads no clock, on the
+// routing table and scheduler that all of priodex's protocols share. Around it
+// run one goroutine that reads datagrams, and one that sends what has had its turn.
 package gateway
 
 import (
@@ -14,32 +14,30 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
-	"slices"
-	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/priodex/priodex/internal/base/message"
+	"github.com/priodex/priodex/internal/hub"
+	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/internal/upstream"
-	"github.com/priodex/priodex/mqttsn"
 	"github.com/priodex/priodex/mqttsn/internal/socket"
 )
 
 // Gateway is a listening gateway. Its methods are safe for concurrent use.
 type Gateway struct {
-	logger    *slog.Logger
-	conn      *socket.Conn
+	logger *slog.Logger
+	conn   *socket.Conn
+	hub    *hub.Hub
+	// upstream is nil if the hub is somebody else's.
 	upstream  *upstream.Broker
 	announcer *announcer // nil without discovery
 	tunnels   *tunnels   // nil without DTLS
 
-	mu            sync.Mutex
-	core          *core
-	wake, changed chan struct{}
-
-	// applying orders the calls of Apply, which do most of their work outside mu.
-	applying sync.Mutex
-	policy   *compiled
+	// core is under the hub's lock.
+	core *core
+	wake chan struct{}
 }
 
 // Listen checks the configuration and binds the gateway's port. Packets wait
@@ -48,13 +46,16 @@ func Listen(config Config) (*Gateway, error) {
 	if err := config.Validate(); err != nil {
 		return nil, err
 	}
-	g := &Gateway{wake: make(chan struct{}, 1), changed: make(chan struct{}, 1)}
-	g.core = newCore(config, lockedBroker{g}, time.Now())
-	g.policy, g.logger = g.core.compiled, g.core.config.Logger
+	g := &Gateway{hub: config.Hub, logger: config.withDefaults().Logger, wake: make(chan struct{}, 1)}
 	var err error
-	if g.upstream, err = config.Broker.open(g.logger, g.publish); err != nil {
-		return nil, err
+	if g.hub == nil {
+		g.hub = hub.New(route.Limits{Topics: config.Limits.Topics, Streams: config.Limits.TopicIDs}, g.logger)
+		if g.upstream, err = config.Broker.open(g.logger, g.hub.Publish); err != nil {
+			return nil, err
+		}
+		g.hub.Broker = hub.Outside{Broker: g.upstream}
 	}
+	g.core = newCore(config, g.hub.Table, lockedBroker{g}, g.hub.Origin, g.wakeSender)
 	if g.conn, err = socket.Listen(config.Address); err != nil {
 		return nil, fmt.Errorf("listening for MQTT-SN: %w", err)
 	}
@@ -67,6 +68,7 @@ func Listen(config Config) (*Gateway, error) {
 			return nil, fmt.Errorf("discovery: %w", err)
 		}
 	}
+	g.hub.Report(func(stats *Stats) { stats.Checks = CheckStats(g.core.checks.Stats()) })
 	return g, nil
 }
 
@@ -78,13 +80,17 @@ func (g *Gateway) Addr() netip.AddrPort { return g.conn.Addr() }
 func (g *Gateway) Run(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
 	sent := make(chan struct{})
-	group.Go(func() error {
-		g.upstream.Run(ctx)
-		return nil
-	})
+	if g.upstream != nil {
+		group.Go(func() error { return g.hub.Run(ctx) })
+		group.Go(func() error {
+			g.upstream.Run(ctx)
+			return nil
+		})
+	}
 	group.Go(func() error {
 		defer close(sent)
-		return g.sendLoop(ctx)
+		g.sendLoop(ctx)
+		return nil
 	})
 	group.Go(func() error {
 		<-ctx.Done()
@@ -102,7 +108,6 @@ func (g *Gateway) Run(ctx context.Context) error {
 	if g.announcer != nil {
 		g.announcer.start(ctx, group)
 	}
-	g.logDiscards(ctx)
 	return group.Wait()
 }
 
@@ -126,7 +131,7 @@ func readLoop(conn *socket.Conn, handle func([]socket.Datagram)) error {
 }
 
 func (g *Gateway) receive(batch []socket.Datagram) {
-	g.input(func() {
+	g.hub.Do(func() {
 		for _, d := range batch {
 			from := path{address: address{remote: d.Remote}, local: d.Local}
 			if g.tunnels == nil || g.announcer != nil && isDiscovery(d.Data) {
@@ -138,105 +143,43 @@ func (g *Gateway) receive(batch []socket.Datagram) {
 	})
 }
 
-// publish takes the lock for one event at a time, so that a long batch does not hold up the sender.
-func (g *Gateway) publish(events []upstream.Event) {
-	for i := range events {
-		g.input(func() { g.core.publish(&events[i]) })
-	}
-}
-
 // Apply replaces the policy, which is in force on return, for queued events
 // too. It keeps no reference to p. After an error the last policy stands.
-func (g *Gateway) Apply(p Policy) error {
-	g.applying.Lock()
-	defer g.applying.Unlock()
-	next, err := compile(p, g.policy)
-	if err != nil {
-		return fmt.Errorf("gateway policy: %w", err)
-	}
-	g.policy = next
-	g.input(func() { g.core.apply(next) })
-	return nil
-}
+func (g *Gateway) Apply(p Policy) error { return g.hub.Apply(p) }
 
 // Admit replaces [Config.Subnets], and disconnects the clients that they leave out.
-func (g *Gateway) Admit(subnets []netip.Prefix) { g.input(func() { g.core.admit(subnets) }) }
+func (g *Gateway) Admit(subnets []netip.Prefix) { g.hub.Do(func() { g.core.admit(subnets) }) }
 
 // Stats returns the counters. Topics are in no particular order.
-func (g *Gateway) Stats() Stats {
-	topics := makeOutsideLock[TopicStats](g, func() int { return len(g.core.topics.stats) })
-	g.lock()
-	stats := g.core.stats(topics)
-	g.unlock()
-	stats.Topics = slices.DeleteFunc(stats.Topics, func(t TopicStats) bool { return t.Events == 0 })
-	stats.BrokerConnected = g.upstream.Connected()
-	return stats
-}
+func (g *Gateway) Stats() Stats { return g.hub.Stats() }
 
 // Sessions returns the clients that are connected or asleep, in no particular
 // order. Calls share the lists of subscriptions, which must not be changed.
-func (g *Gateway) Sessions() []Session {
-	sessions := makeOutsideLock[Session](g, func() int { return len(g.core.listing.entries) })
-	g.lock()
-	defer g.unlock()
-	return g.core.listing.appendTo(sessions)
-}
-
-// makeOutsideLock allocates room for a copy of a table, which may take longer than the copying.
-func makeOutsideLock[T any](g *Gateway, length func() int) []T {
-	g.lock()
-	n := length()
-	g.unlock()
-	return make([]T, 0, n+n/8)
-}
+func (g *Gateway) Sessions() []Session { return g.hub.Sessions() }
 
 // Changed signals that a subscription came or went, or that a topic had its
 // first event. Changes that follow one another may share a signal.
-func (g *Gateway) Changed() <-chan struct{} { return g.changed }
-
-func (g *Gateway) lock() {
-	g.mu.Lock()
-	g.core.now = time.Since(g.core.origin)
-}
-
-func (g *Gateway) unlock() {
-	if g.core.changed {
-		g.core.changed = false
-		select {
-		case g.changed <- struct{}{}:
-		default:
-		}
-	}
-	g.mu.Unlock()
-}
-
-// input runs a change to the core, and has the sender look at what came of it.
-func (g *Gateway) input(change func()) {
-	g.lock()
-	change()
-	g.unlock()
-	g.wakeSender()
-}
+func (g *Gateway) Changed() <-chan struct{} { return g.hub.Changed() }
 
 // lockedBroker makes the broker's callbacks inputs of the core.
 type lockedBroker struct{ g *Gateway }
 
 func (b lockedBroker) subscribe(sub *subscription) share {
-	g := b.g
-	ready := func(granted byte, err error) { g.input(func() { g.core.onSubscribed(sub, mqttsn.QoS(granted), err) }) }
-	var retained func(upstream.Event)
+	h, c := b.g.hub, b.g.core
+	ready := func(granted byte, err error) { h.Do(func() { c.onSubscribed(sub, granted, err) }) }
+	var retained func(message.Message)
 	if !sub.handedOver {
-		retained = func(e upstream.Event) { g.input(func() { g.core.publishRetained(sub, &e) }) }
+		retained = func(m message.Message) { h.Do(func() { c.PublishRetained(&sub.Subscription, &m) }) }
 	}
-	return g.upstream.Subscribe(sub.filter, byte(sub.qos), ready, retained)
+	return h.Broker.Subscribe(sub.Filter, sub.QoS, ready, retained)
 }
 
-func (b lockedBroker) publish(e upstream.Event, done func(error)) error {
-	return b.g.upstream.Publish(e, func(err error) {
-		if err != nil || e.QoS > 0 {
-			b.g.input(func() { done(err) })
+func (b lockedBroker) publish(m message.Message, done func(error)) error {
+	return b.g.hub.Broker.Publish(m, func(err error) {
+		if err != nil || m.QoS > 0 {
+			b.g.hub.Do(func() { done(err) })
 		}
 	})
 }
 
-func (b lockedBroker) connected() bool { return b.g.upstream.Connected() }
+func (b lockedBroker) connected() bool { return b.g.hub.Broker.Connected() }

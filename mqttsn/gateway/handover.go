@@ -1,7 +1,6 @@
 package gateway
 
 import (
-	"cmp"
 	"slices"
 
 	"github.com/priodex/priodex/internal/base/topic"
@@ -25,7 +24,7 @@ func (c *core) setSubscriber(s *session, subscriber string) {
 func (c *core) donor(sub *subscription) *subscription {
 	s := sub.session
 	for _, other := range c.siblings[s.subscriber] {
-		if found := other.subscriptions[sub.filter]; found != nil && other != s && other.identity == s.identity {
+		if found := other.subscription(sub.Filter); found != nil && other != s && other.identity == s.identity {
 			return found
 		}
 	}
@@ -36,40 +35,17 @@ func (c *core) donor(sub *subscription) *subscription {
 // before the next event. What has not left yet moves too, so the client may
 // close the old flow as soon as it has the SUBACK.
 func (c *core) handOver(donor, heir *subscription) {
-	from, to := donor.session, heir.session
+	from, to := donor.session.client, heir.session.client
 	c.unsubscribe(donor)
-	heirs := map[*feed]*feed{}
-	for t, f := range from.feeds {
+	for old := range from.Streams {
 		// With overlapping filters, a flow keeps the topics that it still wants, and gets none twice.
-		if !topic.Covers(donor.filter, t.name) || from.wants(t.name) || to.wants(t.name) {
+		name := old.Topic.Name
+		if !topic.Covers(donor.Filter, name) || from.Wants(name) || to.Wants(name) {
 			continue
 		}
-		if next := c.feedOf(to, t); next != nil {
-			heirs[f], next.ticket = next, f.ticket
+		if next := to.Stream(name); next != nil {
+			old.MoveTo(next, heir.QoS)
 		}
 	}
-	moving := func(d *delivery) bool { return heirs[d.feed] != nil }
-	moved := append(c.takeQueued(from, func(d *delivery) bool { return d.qos == 0 && moving(d) }), c.takeHeld(from, moving)...)
-	if fl := &from.flight; fl.stage != idle && !fl.sent && moving(&fl.delivery) {
-		c.takeQueued(from, func(d *delivery) bool { return d.qos > 0 })
-		moved, from.flight = append(moved, fl.delivery), flight{}
-	}
-	slices.SortFunc(moved, func(a, b delivery) int { return cmp.Compare(a.event.serial, b.event.serial) })
-	for i := range moved {
-		d := &moved[i]
-		d.feed.pending--
-		d.feed, d.qos = heirs[d.feed], min(d.qos, heir.qos)
-		c.accept(d)
-	}
-	c.pump(from)
-}
-
-// wants reports whether any of the session's subscriptions matches a topic.
-func (s *session) wants(name string) bool {
-	for filter := range s.subscriptions {
-		if topic.Covers(filter, name) {
-			return true
-		}
-	}
-	return false
+	donor.session.checkWaking()
 }

@@ -74,7 +74,7 @@ func TestHandoverIsOnlyBetweenTheFlowsOfOneSubscriber(t *testing.T) {
 	old, medic, plain := w.client(1, 0, "a/x", "a/#").oblige(), w.client(3, 0, "a/x"), w.client(4, 0, "a/x")
 	w.enforce(policy) // after the clients came, as when a coordinator restarts
 	current := w.client(2, 0, "a/x")
-	assert.Equal(t, []Subscription{{Filter: "a/#"}}, w.listing.appendTo(nil)[0].Subscriptions)
+	assert.Equal(t, []Subscription{{Filter: "a/#"}}, w.AppendSessions(nil)[0].Subscriptions)
 	w.emit("a/x", 0, "x")
 	w.advance(time.Second)
 	for _, d := range []*device{old, current, medic, plain} {

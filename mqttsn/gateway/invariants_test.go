@@ -3,89 +3,39 @@ package gateway
 import (
 	"fmt"
 	"slices"
+
+	"github.com/priodex/priodex/internal/route"
 )
 
 // verify recounts all that the core keeps count of, and checks that nothing
 // waits for a step that will never come. Every test of a world ends with it.
 func (w *world) verify() {
 	w.t.Helper()
+	w.settle()
 	if problem := w.inconsistency(); problem != "" {
 		w.t.Fatal(problem)
 	}
 }
 
 func (w *world) inconsistency() string {
-	pending, held := map[*feed]int32{}, map[*feed]int32{}
-	inPacer, controls := map[*session]int{}, map[*peer]int{}
-	for _, p := range w.pacers {
-		packets, bytes := 0, 0
-		for _, l := range p.lanes {
-			for i := range l.len() {
-				d := l.at(i)
-				if d.evictable() {
-					packets, bytes = packets+1, bytes+len(d.event.data)
-				}
-				if d.feed == nil {
-					controls[d.peer]++
-					continue
-				}
-				s := d.feed.session
-				if inPacer[s]++; d.qos == 0 {
-					pending[d.feed]++
-				}
-				if s.state != ended && (!s.listening() || s.pacer != p) {
-					return "an event is queued where it cannot be sent"
-				}
-			}
-		}
-		if packets != p.packets || bytes != p.bytes {
-			return "a pacer's totals are wrong"
-		}
-	}
-	heldBytes, feeds, filters, bound := 0, 0, 0, 0
+	filters, bound := 0, 0
 	for _, s := range w.byID {
-		for _, queue := range []*ring[delivery]{&s.plain, &s.reliable} {
-			for i := range queue.len() {
-				d := queue.at(i)
-				if pending[d.feed]++; d.qos == 0 {
-					held[d.feed]++
-				}
-				heldBytes += len(d.event.data) + heldOverhead
-			}
+		if problem := s.inconsistency(); problem != "" {
+			return problem
 		}
-		if s.flight.stage != idle {
-			pending[s.flight.feed]++
-		}
-		for t, f := range s.feeds {
-			if f.pending != pending[f] || f.held != held[f] || t.feeds[f.index] != f || s.feedsByID != nil && s.feedsByID[f.id] != f || w.topics.list[t.index] != t {
-				return fmt.Sprintf("the feed of %q is wrong: %+v", t.name, f)
-			}
-			asked := slices.ContainsFunc(s.registrations, func(r pendingRegistration) bool { return r.feed == f })
-			if f.registration == registering && !asked && len(s.registrations) < maxRegistrations {
-				return "a feed waits for a REGISTER that nobody sends"
-			}
-		}
-		feeds, filters = feeds+len(s.feeds), filters+len(s.subscriptions)+len(s.requested)
+		filters += len(s.client.Subscriptions()) + len(s.requested)
 		if s.peer != nil {
 			bound++
 		}
 		switch {
-		case s.queued != inPacer[s], s.peer != nil && s.peer.controls != controls[s.peer]:
-			return "a session's count of queued packets is wrong"
-		case s.peer != nil && (w.byAddress[s.peer.address] != s || w.listing.sessions[s.listingIndex] != s), s.listening() && s.peer == nil:
+		case s.peer != nil && (w.byAddress[s.peer.address] != s || s.client.Address() != s.peer.remote), s.listening() && s.peer == nil:
 			return "a session's address is wrong"
 		case s.wakeAt > w.deadline(s) || w.timers[s.timerIndex] != s:
 			return "a session will be woken too late"
-		case s.plain.len()+s.reliable.len() > w.config.Limits.Queue:
-			return "a session holds too much"
-		case s.stuck():
-			return fmt.Sprintf("a session's events wait for nothing: %+v", s.outbox)
 		}
 	}
-	switch {
-	case heldBytes != w.heldBytes, feeds != w.topics.feeds:
-		return "the totals of held bytes or feeds are wrong"
-	case bound != len(w.byAddress), bound != len(w.listing.sessions), len(w.byID) != len(w.timers):
+	switch _, _, listed := w.Sizes(); {
+	case bound != len(w.byAddress), bound != listed, len(w.byID) != len(w.timers):
 		return "the tables of sessions disagree"
 	case filters != len(w.filters):
 		return fmt.Sprintf("the broker has %d subscriptions, and the clients %d", len(w.filters), filters)
@@ -93,18 +43,52 @@ func (w *world) inconsistency() string {
 	return ""
 }
 
-// stuck reports whether a session has work left, but no timer and no queued packet to set it going.
-func (s *session) stuck() bool {
-	timed := s.registerRetry.at != 0
-	switch {
-	case s.state == awake:
-		return s.queued == 0 && !timed && s.flight.retry.at == 0
-	case s.state != active:
-		return false
+func (s *session) inconsistency() string {
+	fl, waiting, reliable := &s.flight, 0, 0
+	for stream := range s.client.Streams {
+		t, pins := topicOf(stream), int32(0)
+		for _, pinned := range []bool{t.pinned, t.registration == registering, fl.topic == t} {
+			if pinned {
+				pins++
+			}
+		}
+		if t.Pinned != pins || s.topicsByID != nil && s.topicsByID[t.id] != t || slices.Contains(s.registrations, t) != (t.registration == registering) {
+			return fmt.Sprintf("the topic %q is wrong: %+v", t.Topic.Name, t)
+		}
+		waiting += t.Waiting()
 	}
-	return s.plain.len() > 0 && !timed ||
-		s.reliable.len() > 0 && s.flight.stage == idle ||
-		s.flight.stage == unsent && !timed ||
-		s.flight.stage == queued && s.queued == 0 ||
-		s.flight.stage >= awaitingAck && s.flight.retry.at == 0
+	for _, q := range s.client.Waiting() {
+		stream := route.StreamOf(q)
+		if q.Reliable() {
+			reliable += q.Len()
+		}
+		forNextWaking := s.state == awake && q.At(0).Serial > s.lastBuffered
+		if lane, _ := s.Lane(stream, q.Reliable()); q.Lane() != lane && !forNextWaking {
+			return fmt.Sprintf("the events of %q wait in the wrong lane", stream.Topic.Name)
+		}
+		if q.At(0).Again != (q.Reliable() && fl.stage == unsent && fl.topic.Stream == stream) {
+			return "a retransmission and the flight disagree"
+		}
+	}
+	blocked := func() [3]bool {
+		return [3]bool{s.client.Blocked(), s.registerLane != nil && s.registerLane.Blocked(), s.reliableLane != nil && s.reliableLane.Blocked()}
+	}
+	before := blocked()
+	s.updateLanes()
+	limit := s.core.config.Limits.Queue
+	switch {
+	case before != blocked():
+		return fmt.Sprintf("the lanes are blocked as %v, and should be as %v", before, blocked())
+	case waiting != s.client.Events():
+		return "a session's count of waiting events is wrong"
+	case reliable > limit+s.client.StreamCount()+1:
+		return "a session holds too much"
+	case len(s.registrations) > maxRegistrations, len(s.registrations) > 0 && s.registerRetry.at == 0:
+		return "too many REGISTERs await their answers, or do so with no timer"
+	case s.listening() && fl.stage >= awaitingAck && fl.retry.at == 0, fl.stage == unsent && fl.topic.Queue(true).Len() == 0:
+		return "an event in flight will never be sent again"
+	case s.state == awake && !s.client.Blocked() && s.client.Idle():
+		return "a client that has been sent all is kept awake"
+	}
+	return ""
 }

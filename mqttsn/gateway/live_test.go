@@ -134,7 +134,7 @@ func TestLossesThatAnOperatorCanPreventAreLogged(t *testing.T) {
 	client := dialWire(t, g.Addr()).connect("slow")
 	client.send(mqttsn.Packet{Type: mqttsn.Subscribe, Flags: mqttsn.Flags{QoS: 1}, Topic: "a"})
 	client.expect(mqttsn.SubAck)
-	g.publish(slices.Repeat([]upstream.Event{{Topic: "a", QoS: 1}}, 3))
+	g.hub.Publish(slices.Repeat([]upstream.Event{{Topic: "a", QoS: 1}}, 3))
 	log.Await(t, "reason=client_full count=1")
 	g.stop()
 	assert.Contains(t, log.String(), `undelivered" count=2`)

@@ -145,7 +145,7 @@ func TestDiscoveryOnARealNetwork(t *testing.T) {
 			n, from, err := searcher.ReadFromUDPAddrPort(buffer)
 			require.NoError(t, err, test)
 			assert.Equal(t, []byte{3, byte(mqttsn.GWInfo), 7}, buffer[:n])
-			assert.Equal(t, test.source, canonical(from).String())
+			assert.Equal(t, test.source, netip.AddrPortFrom(from.Addr().Unmap(), from.Port()).String())
 			g.stop()
 			listener.Close()
 		}

@@ -9,6 +9,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/priodex/priodex/internal/route"
+	"github.com/priodex/priodex/internal/sched"
 	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn"
 )
@@ -28,7 +30,7 @@ func TestPacerFillsTheLinkDespiteACoarseTimer(t *testing.T) {
 		d := w.client(1, 0, "a")
 		w.advance(time.Second)
 		w.lateness = coarseTimer()
-		start, service := w.now, time.Duration(1e12/bandwidth)
+		start, service := w.Now, time.Duration(1e12/bandwidth)
 		w.emit("a", 0, make([]string, 5000)...)
 		w.advance(time.Minute)
 		require.Len(t, d.inbox, 5000)
@@ -47,9 +49,9 @@ func TestPacerBoundsItsBurstAfterAStallAndSavesNoIdleTime(t *testing.T) {
 	w.advance(time.Second)
 	w.emit("a", 0, make([]string, 100)...)
 	assert.Len(t, d.drain(), 1)
-	w.now += time.Second
+	w.Now += time.Second
 	w.settle()
-	assert.Len(t, d.drain(), int(maxCatchUp/time.Millisecond)+1)
+	assert.Len(t, d.drain(), int(sched.MaxCatchUp/time.Millisecond)+1)
 }
 
 func TestControlPacketsAndFragmentsCountAgainstTheLink(t *testing.T) {
@@ -82,7 +84,7 @@ func TestPacerDelaysMatchThePriorityModel(t *testing.T) {
 		w.inject(names[n], 0, "")
 		w.device(n).inbox = w.device(n).inbox[:0]
 	}
-	for class, stats := range w.links[0].stats {
+	for class, stats := range w.stats().Links[0].Classes {
 		above := classLoad * float64(class)
 		want := 3*classLoad*service/2/((1-above)*(1-above-classLoad)) + service
 		assert.InEpsilon(t, want, stats.DelaySeconds/float64(stats.Sent), 0.03, "class %d", class)
@@ -127,30 +129,31 @@ func TestOverloadedGatewayShedsTheLowestClassAndRecovers(t *testing.T) {
 	w.client(1, 0, "high")
 	low := w.client(2, 0, "low")
 	high, flood := &upstream.Event{Topic: "high"}, &upstream.Event{Topic: "low"}
-	sentHigh := 0
+	sent, sentHigh := 0, 0
 	const rounds = 3000
 	for range rounds { // twice as much comes as the sender takes
-		for range cap(w.batch) / 2 {
+		for range w.batchLimit / 2 {
 			for _, e := range []*upstream.Event{flood, flood, high, flood} {
-				w.core.publish(e)
+				w.Publish(e, nil)
 			}
 		}
-		batch, _ := w.collect(w.batch[:0])
+		batch, _ := w.collect(nil)
+		sent += len(batch)
 		for _, out := range batch {
 			if out.peer.remote == port(1) {
 				sentHigh++
 			}
 		}
+		w.Dispatch()
 	}
-	assert.Equal(t, rounds*cap(w.batch)/2, sentHigh)
-	assert.EqualValues(t, rounds*cap(w.batch), w.discards[overload]+uint64(w.unpaced.packets))
-	assert.LessOrEqual(t, w.unpaced.packets, backlog)
+	assert.InDelta(t, rounds*w.batchLimit/2, sentHigh, float64(w.batchLimit), "all but those in the next batch")
+	waiting := w.byID["client2"].client.Events()
+	assert.EqualValues(t, 2*rounds*w.batchLimit, uint64(sent+len(w.batch)+waiting)+w.Discards[route.Overload])
+	assert.LessOrEqual(t, waiting, route.Backlog)
 
-	for batch := w.batch[:1]; len(batch) > 0; {
-		batch, _ = w.collect(w.batch[:0])
-	}
-	w.advance(2 * choreInterval)
-	assert.Empty(t, w.unpaced.lane(1).items, "the backlog's memory is freed")
+	w.advance(time.Second)
+	assert.Zero(t, w.Bytes())
+	low.drain()
 	w.emit("low", 0, "again")
 	assert.Equal(t, []string{"again"}, low.drain())
 }

@@ -33,7 +33,7 @@ func BenchmarkPacing(b *testing.B) {
 				// The backlog builds behind a first packet on a link that is all but shut.
 				link.Bandwidth = 1
 				require.NoError(b, g.Apply(Policy{Links: []Link{link}}))
-				g.publish(slices.Repeat([]upstream.Event{{Topic: "a", Payload: make([]byte, payload)}}, count+1))
+				g.hub.Publish(slices.Repeat([]upstream.Event{{Topic: "a", Payload: make([]byte, payload)}}, count+1))
 				client.expect(mqttsn.Publish)
 				link.Bandwidth = bandwidth
 				require.NoError(b, g.Apply(Policy{Links: []Link{link}}))

@@ -3,29 +3,30 @@ package gateway
 import (
 	"errors"
 
+	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/mqttsn"
 )
 
 // receive handles one datagram, which it does not keep.
 func (c *core) receive(from path, datagram []byte) {
 	if !c.admits(from.remote.Addr()) {
-		c.discard(notAdmitted)
+		c.Discard(route.NotAdmitted)
 		return
 	}
 	envelope, inner, err := mqttsn.Unwrap(datagram)
 	if err != nil {
-		c.discard(malformed)
+		c.Discard(route.Malformed)
 		return
 	}
 	from.node = string(envelope.Node)
 	s := c.sessionAt(from)
 	if c.congested(s, from) {
-		c.discard(flooding)
+		c.Discard(route.Flooding)
 		return
 	}
 	p, err := mqttsn.Decode(inner)
 	if err != nil {
-		c.discard(malformed)
+		c.Discard(route.Malformed)
 		if errors.Is(err, mqttsn.ErrVersion) {
 			c.replyTo(from, mqttsn.Packet{Type: mqttsn.ConnAck, Code: mqttsn.NotSupported})
 		}
@@ -82,51 +83,15 @@ func (c *core) receiveInSession(s *session, p *mqttsn.Packet) {
 		c.onWillUpdate(s, p)
 	case mqttsn.PingResp: // being heard was all that it had to do
 	default:
-		c.discard(unexpected)
+		c.Discard(route.Unexpected)
 	}
-}
-
-// congested reports whether too many answers wait already. Control packets are
-// never shed, so their bound is kept by ignoring the request, which is retried.
-func (c *core) congested(s *session, from path) bool {
-	if s != nil {
-		return s.peer.controls >= maxPeerControls || s.pacer.lane(controlClass).len() >= maxLinkControls
-	}
-	return c.place(from.remote).pacer.lane(controlClass).len() >= maxLinkControls
 }
 
 // turnAway tells a sender with no session to connect again (§6.12).
 func (c *core) turnAway(from path, kind mqttsn.Type) {
-	c.discard(noSession)
+	c.Discard(route.NoSession)
 	// A repeated DISCONNECT needs its answer, but two gateways must not trade them for ever.
 	if kind != mqttsn.Disconnect || c.farewells.AllowN(c.clock(), 1) {
 		c.replyTo(from, mqttsn.Packet{Type: mqttsn.Disconnect})
 	}
-}
-
-// reply queues a control packet for a session, if it has an address.
-func (c *core) reply(s *session, p mqttsn.Packet) {
-	if s.peer != nil {
-		c.queueEncoded(s.placement, s.peer, &p, controlClass, 0)
-	}
-}
-
-// replyTo queues a control packet for a sender that may have no session.
-func (c *core) replyTo(to path, p mqttsn.Packet) {
-	if s := c.sessionAt(to); s != nil {
-		c.reply(s, p)
-		return
-	}
-	c.queueEncoded(c.place(to.remote), &peer{path: to}, &p, controlClass, 0)
-}
-
-// queueEncoded queues a packet that is no event, and so has no feed.
-func (c *core) queueEncoded(at placement, to *peer, p *mqttsn.Packet, class int16, mark uint8) {
-	data, err := p.AppendBinary(nil)
-	if err != nil || len(data) > to.room() {
-		c.discard(tooLarge)
-		return
-	}
-	to.controls++
-	c.enqueue(at.pacer, &delivery{peer: to, event: &event{data: data}, class: class, ticket: mark})
 }

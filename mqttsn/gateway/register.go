@@ -4,13 +4,14 @@ import (
 	"slices"
 
 	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/mqttsn"
 )
 
 // maxRegistrations is how many REGISTERs may await their answers from one client.
 const maxRegistrations = 8
 
-// registration says whether a client knows a feed's topic id (§6.10). No event
+// registration says whether a client knows a topic's id (§6.10). No event
 // carries the id before the client has accepted it, or after it has refused it.
 type registration uint8
 
@@ -21,116 +22,94 @@ const (
 	refused
 )
 
-type pendingRegistration struct {
-	feed      *feed
-	messageID uint16
-	tries     uint8
+// sendRegister uses a topic's turn to tell the client its id.
+func (c *core) sendRegister(s *session, t *clientTopic) int {
+	if t.tries == 0 {
+		t.messageID = s.nextMessageID()
+	}
+	t.tries++
+	if s.setRegistration(t, registering); s.registerRetry.at == 0 {
+		c.startRetry(s, &s.registerRetry)
+	}
+	// A topic's name always fits a datagram.
+	data := s.peer.encode(&mqttsn.Packet{Type: mqttsn.Register, TopicID: t.id, MessageID: t.messageID, Topic: t.Topic.Name})
+	return s.peer.emitEncoded(s.client.Link(), data, 0)
 }
 
-// register lines up a REGISTER for a feed that needs one. The next pump sends it.
-func (c *core) register(f *feed) {
-	if s := f.session; s.listening() && f.registration == unregistered && !f.usable() {
-		f.registration = registering
-		s.toRegister.push(f)
+// setRegistration keeps the list of unanswered REGISTERs, and moves the topic's queues to their lanes.
+func (s *session) setRegistration(t *clientTopic, to registration) {
+	if t.registration == registering {
+		s.registrations = slices.DeleteFunc(s.registrations, func(other *clientTopic) bool { return other == t })
+		t.Pinned--
 	}
-}
-
-// registerHeld lines up the REGISTERs that the waiting events need.
-func (c *core) registerHeld(s *session) {
-	if stage := s.flight.stage; stage == unsent {
-		c.register(s.flight.feed)
+	switch t.registration = to; to {
+	case registering:
+		s.registrations = append(s.registrations, t)
+		t.Pinned++
+	case registered, refused:
+		t.tries = 0
 	}
-	for _, queue := range [...]*ring[delivery]{&s.plain, &s.reliable} {
-		for i := range queue.len() {
-			c.register(queue.at(i).feed)
-		}
+	if len(s.registrations) == 0 {
+		s.registerRetry.at = 0
 	}
+	t.Place()
+	s.updateLanes()
 }
 
 // registerAgain is for a client that says that it does not know an id: it lost the SUBACK, or its memory.
-func (c *core) registerAgain(f *feed) {
-	if f.registration == registered && f.alias.kind == mqttsn.Normal {
-		f.registration = unregistered
-		c.recall(f.session)
-		c.register(f)
+func (s *session) registerAgain(t *clientTopic) {
+	if t.registration == registered && t.alias.kind == mqttsn.Normal {
+		s.setRegistration(t, unregistered)
 	}
 }
 
-func (c *core) sendRegistrations(s *session) {
-	for s.toRegister.len() > 0 && len(s.registrations) < maxRegistrations {
-		if f := s.toRegister.pop(); f.registration == registering {
-			r := pendingRegistration{feed: f, messageID: s.nextMessageID()}
-			s.registrations = append(s.registrations, r)
-			c.sendRegister(s, r)
+// repeatRegistrations has the unanswered REGISTERs sent again, each in its topic's turn.
+func (c *core) repeatRegistrations(s *session) {
+	s.registerRetry.tries = min(s.registerRetry.tries+1, maxRetries)
+	for len(s.registrations) > 0 {
+		t := s.registrations[0]
+		if t.tries > maxRetries { // the client is alive but ignores REGISTER
+			t.tries = 0
+			c.dropTopic(s, t)
 		}
+		s.setRegistration(t, unregistered)
 	}
-	s.toRegister.shrink()
-	if len(s.registrations) == 0 {
-		s.registerRetry = retry{}
-	} else if s.registerRetry.at == 0 {
+}
+
+func (c *core) onRegAck(s *session, p *mqttsn.Packet) {
+	var t *clientTopic
+	answers := func(t *clientTopic) bool { return t != nil && t.tries > 0 && t.messageID == p.MessageID }
+	if i := slices.IndexFunc(s.registrations, answers); i >= 0 {
+		t = s.registrations[i]
+	} else if t = s.topicWithID(p.TopicID); !answers(t) { // it may come while the next copy waits its turn
+		return
+	}
+	switch p.Code {
+	case mqttsn.Congestion: // the timer will ask again
+		return
+	case mqttsn.Accepted:
+		s.setRegistration(t, registered)
+	default:
+		c.dropTopic(s, t)
+		s.setRegistration(t, refused)
+	}
+	// The timer is for the oldest REGISTER, and an answer shows that the rest may still be on their way.
+	if s.registerRetry.tries = 0; len(s.registrations) > 0 {
 		c.startRetry(s, &s.registerRetry)
 	}
 }
 
-func (c *core) sendRegister(s *session, r pendingRegistration) {
-	c.reply(s, mqttsn.Packet{Type: mqttsn.Register, TopicID: r.feed.id, MessageID: r.messageID, Topic: r.feed.topic.name})
+// dropTopic gives up on the events that wait for a topic's registration.
+func (c *core) dropTopic(s *session, t *clientTopic) {
+	if s.flight.topic == t && s.flight.stage != awaitingComplete {
+		c.abandonFlight(s, route.TopicRefused)
+	}
+	t.DropWaiting(route.TopicRefused)
 }
 
-func (c *core) repeatRegistrations(s *session) {
-	waiting := s.registrations
-	s.registrations, s.registerRetry = waiting[:0], retry{tries: min(s.registerRetry.tries+1, maxRetries)}
-	for _, r := range waiting {
-		if r.tries++; r.tries > maxRetries {
-			// The client is alive but ignores REGISTER, and its other topics must not wait for ever.
-			c.dropFeed(r.feed, unregistered)
-			continue
-		}
-		s.registrations = append(s.registrations, r)
-		c.sendRegister(s, r)
-	}
-	c.pump(s)
-}
-
-func (c *core) onRegAck(s *session, p *mqttsn.Packet) {
-	i := slices.IndexFunc(s.registrations, func(r pendingRegistration) bool { return r.messageID == p.MessageID })
-	if i < 0 || p.Code == mqttsn.Congestion { // the timer will ask again
-		return
-	}
-	f := s.registrations[i].feed
-	s.registrations, s.registerRetry.tries = slices.Delete(s.registrations, i, i+1), 0
-	if p.Code == mqttsn.Accepted {
-		f.registration = registered
-	} else {
-		c.dropFeed(f, refused)
-	}
-	c.pump(s)
-}
-
-// markRegistered is for a feed whose id the client is told in a SUBACK.
-func (c *core) markRegistered(f *feed) {
-	f.registration = registered
-	s := f.session
-	s.registrations = slices.DeleteFunc(s.registrations, func(r pendingRegistration) bool { return r.feed == f })
-}
-
-// dropFeed gives up on the events that wait for a feed's registration.
-func (c *core) dropFeed(f *feed, outcome registration) {
-	s := f.session
-	f.registration = outcome
-	c.dropHeld(s, topicRefused, func(d *delivery) bool { return d.feed == f })
-	if s.flight.feed == f && s.flight.stage != awaitingComplete {
-		c.abandonFlight(s, topicRefused)
-	}
-}
-
-func (c *core) cancelRegistrations(s *session) {
-	for _, r := range s.registrations {
-		s.toRegister.push(r.feed)
-	}
-	for s.toRegister.len() > 0 {
-		if f := s.toRegister.pop(); f.registration == registering {
-			f.registration = unregistered
-		}
+func (s *session) cancelRegistrations() {
+	for len(s.registrations) > 0 {
+		s.setRegistration(s.registrations[0], unregistered)
 	}
 	s.registrations, s.registerRetry = nil, retry{}
 }
@@ -140,9 +119,9 @@ func (s *session) forgetRefusals(filter string) {
 	if !topic.HasWildcard(filter) {
 		return
 	}
-	for t, f := range s.feeds {
-		if f.registration == refused && topic.Covers(filter, t.name) {
-			f.registration = unregistered
+	for stream := range s.client.Streams {
+		if t := topicOf(stream); t.registration == refused && topic.Covers(filter, stream.Topic.Name) {
+			t.registration = unregistered
 		}
 	}
 }

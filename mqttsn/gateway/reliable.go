@@ -3,6 +3,8 @@ package gateway
 import (
 	"time"
 
+	"github.com/priodex/priodex/internal/route"
+	"github.com/priodex/priodex/internal/sched"
 	"github.com/priodex/priodex/mqttsn"
 )
 
@@ -14,24 +16,23 @@ const (
 )
 
 // flight is the one QoS 1 or 2 event that a client has been sent and has not
-// acknowledged. Having only one keeps them in order through losses and reconnects.
+// acknowledged. Having only one keeps each topic in order through losses and reconnects.
 type flight struct {
-	delivery
+	topic      *clientTopic
+	item       sched.Item
 	retry      retry
 	sentAt     time.Duration
 	messageID  uint16
 	stage      flightStage
 	rejections uint8
-	// sent says that a copy has left, and resent that more than one has.
-	sent, resent bool
 }
 
 type flightStage uint8
 
 const (
 	idle flightStage = iota
+	// unsent is back in its queue, to be sent again.
 	unsent
-	queued
 	awaitingAck
 	awaitingComplete
 )
@@ -52,22 +53,38 @@ func (r retry) due() time.Duration {
 func (c *core) longestWait() time.Duration { return 10 * c.config.Retry }
 
 func (c *core) startRetry(s *session, r *retry) {
-	r.at = c.now + min(s.wait<<min(r.tries, 6), c.longestWait())
+	r.at = c.Now + min(s.wait<<min(r.tries, 6), c.longestWait())
 	c.schedule(s)
 }
 
-// flightSent starts the timer as the packet leaves, so that time in the pacer causes no retries.
-func (c *core) flightSent(s *session) {
+// flightSent returns the message id of an event that is leaving. The timer starts
+// only now, so that a wait for the link causes no retries.
+func (c *core) flightSent(s *session, t *clientTopic, item *sched.Item) uint16 {
 	fl := &s.flight
-	fl.stage, fl.sentAt, fl.sent, fl.resent = awaitingAck, c.now, true, fl.sent
+	if !item.Again {
+		*fl = flight{topic: t, messageID: s.nextMessageID()}
+		t.Pinned++
+	}
+	fl.item, fl.stage, fl.sentAt = *item, awaitingAck, c.Now
 	c.startRetry(s, &fl.retry)
+	s.updateLanes()
+	return fl.messageID
+}
+
+// returnFlight has the event in flight sent again.
+func (s *session) returnFlight() {
+	fl := &s.flight
+	fl.stage = unsent
+	fl.topic.Queue(true).Return(fl.item)
+	fl.topic.Place()
+	s.updateLanes()
 }
 
 // learnRoundTrip follows Karn: an answer to a repeated packet times nothing, and lengthens the wait.
 func (c *core) learnRoundTrip(s *session) {
 	wait := 2 * s.wait
-	if !s.flight.resent {
-		sample := c.now - s.flight.sentAt
+	if !s.flight.item.Again {
+		sample := c.Now - s.flight.sentAt
 		s.roundTrip = max(sample, (7*s.roundTrip+sample)/8)
 		wait = 3 * s.roundTrip
 	}
@@ -82,54 +99,56 @@ func (c *core) retransmit(s *session) {
 		c.suspend(s, asleep)
 	case s.unanswered > maxRetries:
 		c.lose(s, "it answered no retransmission")
-	case c.now >= s.registerRetry.due():
+	case c.Now >= s.registerRetry.due():
 		c.repeatRegistrations(s)
 	default:
 		fl.retry = retry{tries: min(fl.retry.tries+1, maxRetries)}
 		if fl.stage == awaitingComplete {
 			c.release(s)
 		} else {
-			fl.stage = unsent
-			c.pump(s)
+			s.returnFlight()
 		}
 	}
 }
 
 // answers reports whether a packet acknowledges the PUBLISH in flight.
 func (fl *flight) answers(p *mqttsn.Packet) bool {
-	return fl.sent && fl.messageID == p.MessageID && fl.stage != awaitingComplete
+	return fl.stage != idle && fl.messageID == p.MessageID && fl.stage != awaitingComplete
 }
 
 func (c *core) onPubAck(s *session, p *mqttsn.Packet) {
 	fl := &s.flight
-	answered := fl.answers(p) && (p.Code == mqttsn.Accepted || p.TopicID == fl.feed.wireID().id)
+	answered := fl.answers(p) && (p.Code == mqttsn.Accepted || p.TopicID == fl.topic.wireID().id)
 	switch {
 	case !answered:
-		if p.Code == mqttsn.InvalidTopicID && s.feedWithID(p.TopicID) != nil { // about a QoS 0 event
-			c.registerAgain(s.feedWithID(p.TopicID))
+		if p.Code == mqttsn.InvalidTopicID && s.topicWithID(p.TopicID) != nil { // about a QoS 0 event
+			s.registerAgain(s.topicWithID(p.TopicID))
 		}
-	case p.Code == mqttsn.Congestion, p.Code == mqttsn.Accepted && fl.qos == 2:
+	case p.Code == mqttsn.Congestion, p.Code == mqttsn.Accepted && fl.item.QoS == 2:
 		// The timer will send it again.
 	case p.Code == mqttsn.Accepted:
 		c.learnRoundTrip(s)
-		c.finishFlight(s)
-	case p.Code == mqttsn.InvalidTopicID && fl.feed.alias.kind == mqttsn.Normal && fl.rejections < maxRejections:
+		s.withdrawFlight()
+		s.endFlight()
+	case p.Code == mqttsn.InvalidTopicID && fl.topic.alias.kind == mqttsn.Normal && fl.rejections < maxRejections:
 		if fl.stage == awaitingAck {
 			fl.rejections++
-			fl.stage, fl.retry = unsent, retry{}
+			fl.retry = retry{}
+			s.returnFlight()
 		}
-		c.registerAgain(fl.feed)
+		s.registerAgain(fl.topic)
 	default:
-		c.abandonFlight(s, topicRefused)
+		c.abandonFlight(s, route.TopicRefused)
 	}
-	c.pump(s)
 }
 
 func (c *core) onPubRec(s *session, p *mqttsn.Packet) {
 	switch fl := &s.flight; {
-	case fl.answers(p) && fl.qos == 2:
+	case fl.answers(p) && fl.item.QoS == 2:
 		c.learnRoundTrip(s)
+		s.withdrawFlight()
 		fl.stage, fl.retry = awaitingComplete, retry{}
+		s.updateLanes()
 		c.release(s)
 	case fl.stage == idle || fl.messageID != p.MessageID:
 		// A late copy of a PUBLISH must not leave its id blocked at the client.
@@ -146,17 +165,25 @@ func (c *core) release(s *session) {
 
 func (c *core) onPubComp(s *session, p *mqttsn.Packet) {
 	if s.flight.stage == awaitingComplete && s.flight.messageID == p.MessageID {
-		c.finishFlight(s)
-		c.pump(s)
+		s.endFlight()
 	}
 }
 
-func (c *core) finishFlight(s *session) {
-	s.flight.feed.pending--
-	s.flight = flight{}
+// withdrawFlight cancels a retransmission that has not left yet.
+func (s *session) withdrawFlight() {
+	if s.flight.stage == unsent {
+		s.flight.topic.Queue(true).Remove()
+	}
 }
 
-func (c *core) abandonFlight(s *session, why reason) {
-	c.discard(why)
-	c.finishFlight(s)
+func (s *session) endFlight() {
+	s.flight.topic.Pinned--
+	s.flight = flight{}
+	s.updateLanes()
+}
+
+func (c *core) abandonFlight(s *session, why route.Reason) {
+	c.Discard(why)
+	s.withdrawFlight()
+	s.endFlight()
 }

@@ -80,7 +80,7 @@ func TestUnacknowledgedPublishesOfOneClientAreBounded(t *testing.T) {
 func TestRetransmissionBacksOffAndThenLosesASilentClient(t *testing.T) {
 	w := newWorld(t, Config{})
 	dead, alive := w.client(1, 1, "a"), w.client(2, 1, "a").oblige()
-	start := w.now
+	start := w.Now
 	w.emit("a", 1, numbers(0, 100)...)
 	assert.Equal(t, numbers(0, 100), alive.drain(), "the dead client holds up nobody")
 

@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn/internal/socket"
 )
@@ -25,11 +26,12 @@ func TestDeliveriesAllocateNothing(t *testing.T) {
 			client := netip.MustParseAddrPort(listenUDP(t, "127.0.0.1:0").LocalAddr().String())
 			w.deviceAt(address{remote: client}).connect(fmt.Sprint(n), true).subscribe("a", 0)
 		}
+		w.batchLimit = batchSize
 		out, batch := newSender(conn), make([]outgoing, 0, batchSize)
 		e := &upstream.Event{Topic: "a", Payload: make([]byte, 100)}
 		return testing.AllocsPerRun(20, func() {
-			w.core.publish(e)
-			w.now += time.Millisecond
+			w.Publish(e, nil)
+			w.Now += time.Millisecond
 			batch, _ = w.collect(batch[:0])
 			if len(batch) != subscribers || out.send(batch, true) > 0 {
 				t.Error("not all were sent")
@@ -69,28 +71,28 @@ func BenchmarkControl(b *testing.B) {
 				for i := range changed {
 					policy.Flows[i].Filters[0].Keep ^= 1
 				}
-				next, err := compile(policy, w.compiled)
+				next, err := route.Compile(policy, w.Compiled)
 				require.NoError(b, err)
 				start := time.Now()
-				w.apply(next)
+				w.Apply(next)
 				locked += time.Since(start)
 			}
 			b.ReportMetric(float64(locked)/float64(b.N), "locked-ns/op")
 		})
 	}
 	b.Run("Sessions", func(b *testing.B) {
-		list := w.listing.appendTo(nil)
+		list := w.AppendSessions(nil)
 		for b.Loop() {
-			for _, s := range w.listing.sessions[:100] {
-				w.listing.touch(s)
+			for n := range 100 {
+				w.byID[fmt.Sprint("client", n)].client.Connect(port(n))
 			}
-			list = w.listing.appendTo(list[:0])
+			list = w.AppendSessions(list[:0])
 		}
 	})
 	b.Run("Stats", func(b *testing.B) {
 		var stats Stats
 		for b.Loop() {
-			stats = w.stats(stats.Topics[:0])
+			stats = w.Stats(Stats{Topics: stats.Topics[:0]})
 		}
 	})
 }
@@ -103,9 +105,10 @@ func BenchmarkFanOut(b *testing.B) {
 	}
 	e := &upstream.Event{Topic: "a", Payload: make([]byte, 100)}
 	batch, buffer := make([]outgoing, 0, batchSize), make([]byte, 0, 200)
+	w.batchLimit = batchSize
 	b.ReportAllocs()
 	for b.Loop() {
-		w.core.publish(e)
+		w.Publish(e, nil)
 		batch, _ = w.collect(batch[:0])
 		for i := range batch {
 			buffer = batch[i].appendTo(buffer[:0])

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/priodex/priodex/internal/base/alarm"
+	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/mqttsn"
 	"github.com/priodex/priodex/mqttsn/internal/socket"
 )
@@ -15,50 +15,44 @@ const (
 	batchSize = 4096
 	// sendBuffer is flushed when it might not hold another packet.
 	sendBuffer = 256 << 10
-	// minSleep trades wake-ups for bursts: at 100 Mbit/s it is 1,250 bytes.
-	minSleep = 100 * time.Microsecond
 )
 
 // sendLoop is the only caller of collect, so packets leave in the core's order.
 // It encodes and sends outside the lock, while the next events are fanned out.
-func (g *Gateway) sendLoop(ctx context.Context) error {
-	timer, err := alarm.New(g.wakeSender)
-	if err != nil {
-		return err
-	}
-	defer timer.Close()
-	out := newSender(g.conn)
-	batch := make([]outgoing, 0, batchSize)
+func (g *Gateway) sendLoop(ctx context.Context) {
+	out, timer := newSender(g.conn), time.NewTimer(0)
+	defer timer.Stop()
+	var batch []outgoing
 	var armed, next time.Duration
 	for failed := 0; ctx.Err() == nil; {
-		g.lock()
-		g.core.discards[sendFailed] += uint64(failed)
-		batch, next = g.core.collect(batch[:0])
+		g.hub.Lock()
+		g.core.Discards[route.SendFailed] += uint64(failed)
+		batch, next = g.core.collect(batch)
 		// A switch must see each event as a packet of its own.
-		now, merge := g.core.now, g.core.marking == MarkClass
-		g.unlock()
+		now, merge := g.core.Now, g.core.Marking() == MarkClass
+		g.hub.Unlock()
 
-		failed = out.send(batch, merge)
-		if len(batch) == batchSize || failed > 0 || next <= now {
+		if failed = out.send(batch, merge); failed > 0 {
 			continue
 		}
-		if now = time.Since(g.core.origin); next < armed || armed <= now {
-			armed = max(next, now+minSleep)
-			timer.Set(armed - now)
+		if next < armed || armed <= now {
+			armed = next
+			timer.Reset(next - now)
 		}
 		select {
 		case <-g.wake:
+		case <-timer.C:
+			armed = 0
 		case <-ctx.Done():
 		}
 	}
-	g.lock()
+	g.hub.Lock()
 	batch, undelivered := g.core.farewell()
-	g.unlock()
+	g.hub.Unlock()
 	out.send(batch, false)
 	if undelivered > 0 {
 		g.logger.Warn("the gateway stopped with QoS 1 or 2 events undelivered", "count", undelivered)
 	}
-	return nil
 }
 
 func (g *Gateway) wakeSender() {
@@ -72,7 +66,12 @@ func (g *Gateway) wakeSender() {
 func (c *core) farewell() (batch []outgoing, undelivered int) {
 	data, _ := (&mqttsn.Packet{Type: mqttsn.Disconnect}).AppendBinary(nil) // cannot fail
 	for _, s := range c.byID {
-		if undelivered += s.reliable.len(); s.flight.stage != idle && s.flight.stage != awaitingComplete {
+		for _, q := range s.client.Waiting() {
+			if q.Reliable() {
+				undelivered += q.Len()
+			}
+		}
+		if s.flight.stage == awaitingAck {
 			undelivered++
 		}
 		if s.listening() {

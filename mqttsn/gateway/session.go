@@ -6,6 +6,9 @@ import (
 	"time"
 
 	"github.com/priodex/priodex/internal/active/check"
+	"github.com/priodex/priodex/internal/route"
+	"github.com/priodex/priodex/internal/sched"
+	"github.com/priodex/priodex/policy"
 )
 
 // address tells clients apart. Only those behind a forwarder have a node.
@@ -44,16 +47,6 @@ func (p path) envelopeSize() int {
 	return 3 + len(p.node)
 }
 
-// peer is the destination of queued packets. Its path never changes, so the
-// sender can read it without the lock.
-type peer struct {
-	path
-	// controls counts the queued packets that are not events.
-	controls int
-	// lastInBatch belongs to the sender.
-	lastInBatch int32
-}
-
 // state is a client's state in §6.14.
 type state uint8
 
@@ -63,33 +56,30 @@ const (
 	active
 	asleep
 	awake
-	// ended is a session that is gone, though queued events may still point to it.
+	// ended is a session that is gone, though its last control packets may still wait.
 	ended
 )
 
 // session is all that the gateway knows of one client.
 type session struct {
-	id       string
+	core     *core
+	client   *route.Client
 	identity string
 	state    state
 	clean    bool
 	will     *will
 	// peer is nil while the session has no address.
 	peer *peer
-	placement
 	// subscriber is the last that a policy named for this client. It outlasts
 	// the flow, so that a port being retired can still hand its subscriptions over.
 	subscriber string
-	// version rises whenever the treatment of the session's feeds may have changed.
-	version uint32
-	ledger  *check.Ledger[*session]
+	ledger     *check.Ledger[*session]
+	resends    *resends
 
-	subscriptions map[string]*subscription
 	// requested holds the subscriptions that the broker has yet to confirm.
 	requested map[string]*subscription
-	feeds     map[*topicState]*feed
-	// feedsByID is nil until it is needed, which for most subscribers is never.
-	feedsByID map[uint16]*feed
+	// topicsByID is nil until it is needed, which for most subscribers is never.
+	topicsByID map[uint16]*clientTopic
 	// registered counts the topics that the client itself registered.
 	registered                 int
 	lastTopicID, lastMessageID uint16
@@ -105,8 +95,8 @@ type session struct {
 	connectedAt, sleptAt time.Duration
 	doubtfulSleep        bool
 
-	wakeAt                   time.Duration
-	timerIndex, listingIndex int
+	wakeAt     time.Duration
+	timerIndex int
 }
 
 // listening reports whether events can be sent to the client now.
@@ -126,15 +116,9 @@ func (c *core) sessionAt(from path) *session {
 }
 
 func (c *core) newSession(id, identity string) *session {
-	s := &session{
-		id:            id,
-		identity:      identity,
-		placement:     placement{pacer: c.unpaced},
-		subscriptions: map[string]*subscription{},
-		feeds:         map[*topicState]*feed{},
-		outbox:        outbox{wait: c.config.Retry},
-		wakeAt:        never,
-	}
+	s := &session{core: c, identity: identity, outbox: outbox{wait: c.config.Retry}, wakeAt: never}
+	s.client = c.NewClient(id, policy.MQTTSN, s, sched.Limits{Events: c.config.Limits.Queue, Bytes: maxHeldBytes})
+	s.enter(away)
 	c.byID[id] = s
 	heap.Push(&c.timers, s)
 	return s
@@ -142,7 +126,7 @@ func (c *core) newSession(id, identity string) *session {
 
 // hear notes a sign of life. Any packet is one, so a client that acknowledges need not ping.
 func (c *core) hear(s *session, from path) {
-	s.heardAt, s.unanswered = c.now, 0
+	s.heardAt, s.unanswered = c.Now, 0
 	if s.peer.path != from {
 		c.bind(s, from)
 	}
@@ -159,38 +143,43 @@ func (c *core) bind(s *session, to path) {
 		}
 	}
 	c.unbind(s)
-	s.peer = &peer{path: to}
+	s.peer = &peer{path: to, core: c, session: s}
 	c.byAddress[to.address] = s
 	if to.tunnel != nil {
 		to.tunnel.sessions++
 	}
-	if to.node != "" {
-		c.forwarded[s] = struct{}{}
-	}
-	c.listing.add(s)
-	c.changed = c.changed || len(s.subscriptions) > 0
-	c.adopt(s, c.place(to.remote))
+	s.client.Ticketed = to.fragmentsFrom()
+	s.client.Connect(to.remote)
+	s.updateLanes()
 }
 
+// unbind takes a session's address away. The caller has stopped sending to it, or gives it another.
 func (c *core) unbind(s *session) {
 	if s.peer == nil {
 		return
 	}
-	c.recall(s)
 	delete(c.byAddress, s.peer.address)
-	delete(c.forwarded, s)
 	if s.peer.tunnel != nil {
 		s.peer.tunnel.sessions--
 	}
-	c.listing.remove(s)
-	c.changed = c.changed || len(s.subscriptions) > 0
+	s.client.Disconnect()
 	c.setSubscriber(s, "")
 	s.peer = nil
 }
 
+// Placed implements [route.Session].
+func (s *session) Placed() {
+	if subscriber, _, listed := s.client.Flow(); listed && s.peer.node == "" {
+		s.core.setSubscriber(s, subscriber)
+	}
+	if s.ledger != nil {
+		s.ledger.SetLink(s.core.budgetOf(s.client.Link()))
+	}
+}
+
 // lose deals with a client that went without a word.
 func (c *core) lose(s *session, why string) {
-	c.config.Logger.Debug("lost a client", "client", s.id, "reason", why)
+	c.config.Logger.Debug("lost a client", "client", s.client.ID, "reason", why)
 	if s.will != nil {
 		c.publishWill(s.will.event())
 	}
@@ -206,29 +195,24 @@ func (c *core) disconnect(s *session) {
 	c.suspend(s, away)
 	c.unbind(s)
 	c.cancelRequests(s)
-	c.dropHeld(s, disconnected, func(d *delivery) bool { return d.qos == 0 })
-	s.heardAt = c.now
+	s.client.DropWaiting(route.Disconnected, func(item *sched.Item) bool { return item.QoS == 0 })
+	s.heardAt = c.Now
 	c.schedule(s)
 }
 
-// end frees all that a session holds. Its events in a pacer are dropped when their turn comes.
+// end frees all that a session holds.
 func (c *core) end(s *session) {
-	s.state = ended
+	c.suspend(s, ended)
 	c.unbind(s)
 	c.cancelRequests(s)
-	for _, sub := range s.subscriptions {
-		c.unsubscribe(sub)
+	for _, sub := range s.client.Subscriptions() {
+		subscriptionOf(sub).share.Cancel()
 	}
-	c.dropHeld(s, disconnected, func(*delivery) bool { return true })
-	if s.flight.stage == awaitingComplete {
-		s.flight = flight{}
-	} else if s.flight.stage != idle {
-		c.abandonFlight(s, disconnected)
+	if s.flight.stage == unsent {
+		c.abandonFlight(s, route.Disconnected)
 	}
-	for _, f := range s.feeds {
-		c.removeFeed(f)
-	}
+	s.client.Close()
 	c.closeLedger(s)
-	delete(c.byID, s.id)
+	delete(c.byID, s.client.ID)
 	heap.Remove(&c.timers, s.timerIndex)
 }

@@ -8,15 +8,16 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
+	"github.com/priodex/priodex/internal/sched"
 	"github.com/priodex/priodex/internal/upstream"
 )
 
 func TestWakingClientGetsItsEventsOnceAndThenPingResp(t *testing.T) {
 	for name, policy := range map[string]Policy{"unpaced": {}, "paced": {Links: []Link{radio(1e5)}}} {
 		for qos, want := range [][]string{
-			{"REGISTER", "REGISTER", "0", "1", "2", "PINGRESP"},
-			{"REGISTER", "REGISTER", "0", "1", "2", "PINGRESP"},
-			{"REGISTER", "REGISTER", "0", "PUBREL", "1", "2", "PUBREL", "PINGRESP"},
+			{"REGISTER", "0", "REGISTER", "1", "2", "PINGRESP"},
+			{"REGISTER", "0", "REGISTER", "1", "2", "PINGRESP"},
+			{"REGISTER", "0", "PUBREL", "REGISTER", "1", "2", "PUBREL", "PINGRESP"},
 		} {
 			t.Run(fmt.Sprint(name, " at QoS ", qos), func(t *testing.T) {
 				w := newWorld(t, Config{})
@@ -124,15 +125,18 @@ func TestUnacknowledgedEventWaitsForTheNextWaking(t *testing.T) {
 
 func TestSleepersShareABoundThatSparesTheRest(t *testing.T) {
 	w := newWorld(t, Config{})
-	for n := range 10 {
-		w.client(n, 0, "big").sleep(60)
+	names := numbers(0, 10)
+	for n, name := range names {
+		w.client(n, 0, name).sleep(60)
 	}
 	prompt := w.client(10, 1, "a").oblige()
 	payload := make([]byte, 60_000)
 	for range 1000 {
-		w.core.publish(&upstream.Event{Topic: "big", Payload: payload})
+		for _, name := range names {
+			w.Publish(&upstream.Event{Topic: name, Payload: payload}, nil)
+		}
 	}
-	assert.InDelta(t, maxHeldBytes, w.heldBytes, 1<<20)
-	w.emit("a", 1, numbers(0, minHeld)...)
-	assert.Equal(t, numbers(0, minHeld), prompt.events())
+	assert.InDelta(t, sched.MaxBytes, w.Bytes(), 1<<20)
+	w.emit("a", 1, numbers(0, sched.MinHeld)...)
+	assert.Equal(t, numbers(0, sched.MinHeld), prompt.events())
 }

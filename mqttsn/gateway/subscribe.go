@@ -3,24 +3,33 @@ package gateway
 import (
 	"github.com/priodex/priodex/internal/active/check"
 	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/mqttsn"
 )
 
-// levelsPerTopic bounds the trie, which deep filters would otherwise make far larger than their text.
-const levelsPerTopic = 4
-
 // subscription is one filter of one client.
 type subscription struct {
+	route.Subscription
 	session *session
-	filter  string
 	share   share
-	index   int // in its node of the trie
 	alias   alias
 	// messageID and topicID are those of the SUBACK.
 	messageID, topicID uint16
-	qos                mqttsn.QoS
 	// handedOver says that the subscription came from another flow, and so has had its retained events.
 	handedOver bool
+}
+
+// subscriptionOf returns nil for nil.
+func subscriptionOf(sub *route.Subscription) *subscription {
+	if sub == nil {
+		return nil
+	}
+	return sub.State.(*subscription)
+}
+
+// subscription returns the session's subscription to a filter, or nil.
+func (s *session) subscription(filter string) *subscription {
+	return subscriptionOf(s.client.Subscriptions()[filter])
 }
 
 // filterOf resolves the topic of a SUBSCRIBE or UNSUBSCRIBE.
@@ -28,21 +37,19 @@ func (c *core) filterOf(p *mqttsn.Packet) (filter string, ok bool) {
 	if p.TopicKind != mqttsn.Normal {
 		return c.nameOf(nil, p)
 	}
-	if t := c.topics.byName[p.Topic]; t != nil {
-		return t.name, true // one copy of the name serves all its subscribers
-	}
-	return p.Topic, topic.CheckFilter(p.Topic) == nil
+	return c.Intern(p.Topic), topic.CheckFilter(p.Topic) == nil
 }
 
 func (c *core) onSubscribe(s *session, p *mqttsn.Packet) {
 	filter, ok := c.filterOf(p)
-	sub := &subscription{session: s, filter: filter, alias: alias{p.TopicKind, p.TopicID}, messageID: p.MessageID, qos: max(p.QoS, 0)}
-	existing, waiting := s.subscriptions[filter], s.requested[filter]
+	sub := &subscription{session: s, alias: alias{p.TopicKind, p.TopicID}, messageID: p.MessageID}
+	sub.Subscription = route.Subscription{Filter: filter, QoS: byte(max(p.QoS, 0)), State: sub}
+	existing, waiting := s.subscription(filter), s.requested[filter]
 	seen, overtaken := c.recognize(s, p, filter)
 	repeat := existing != nil && existing.messageID == p.MessageID
 	switch {
 	case !ok:
-		c.discard(invalidTopic)
+		c.Discard(route.InvalidTopic)
 		c.subAck(sub, mqttsn.InvalidTopicID)
 		return
 	case filter == check.Topic:
@@ -51,24 +58,24 @@ func (c *core) onSubscribe(s *session, p *mqttsn.Packet) {
 	case waiting != nil && !c.broker.connected():
 		// More silence would have the client take the gateway for dead.
 		c.cancelRequest(s, filter)
-		c.discard(brokerUnavailable)
+		c.Discard(route.BrokerUnavailable)
 		c.subAck(sub, mqttsn.Congestion)
 		return
-	case waiting != nil && waiting.qos == sub.qos && waiting.alias == sub.alias:
+	case waiting != nil && waiting.QoS == sub.QoS && waiting.alias == sub.alias:
 		waiting.messageID = p.MessageID // a retry, while the broker is slow
 		return
-	case seen && repeat && (!p.Dup || existing.qos > 0):
+	case seen && repeat && (!p.Dup || existing.QoS > 0):
 		// A retry at QoS 0 starts over: without the SUBACK's id, the client could not read the retained event.
-		c.discard(duplicate)
+		c.Discard(route.Duplicate)
 		c.subAck(existing, mqttsn.Accepted)
 		return
 	case overtaken && !repeat:
-		c.discard(duplicate)
+		c.Discard(route.Duplicate)
 		return
 	case waiting != nil:
 		waiting.share.Cancel()
-	case existing == nil && len(s.subscriptions)+len(s.requested) >= c.config.Limits.Subscriptions:
-		c.discard(subscriptionLimit)
+	case existing == nil && len(s.client.Subscriptions())+len(s.requested) >= c.config.Limits.Subscriptions:
+		c.Discard(route.SubscriptionLimit)
 		c.subAck(sub, mqttsn.Congestion)
 		return
 	}
@@ -82,69 +89,65 @@ func (c *core) onSubscribe(s *session, p *mqttsn.Packet) {
 
 // onSubscribed takes the broker's answer. The SUBACK waits for it, so that
 // whatever is published after the SUBACK is delivered.
-func (c *core) onSubscribed(sub *subscription, granted mqttsn.QoS, err error) {
+func (c *core) onSubscribed(sub *subscription, granted byte, err error) {
 	s := sub.session
-	if s.requested[sub.filter] != sub {
+	if s.requested[sub.Filter] != sub {
 		return
 	}
-	s.forgetRequest(sub.filter)
+	s.forgetRequest(sub.Filter)
 	if err != nil {
-		c.discard(invalidTopic)
+		c.Discard(route.InvalidTopic)
 		c.subAck(sub, mqttsn.NotSupported)
 		return
 	}
-	existing, donor := s.subscriptions[sub.filter], c.donor(sub)
-	f, ok := c.roomFor(sub, existing == nil && donor == nil)
+	existing, donor := s.subscription(sub.Filter), c.donor(sub)
+	t, ok := c.roomFor(sub, existing == nil && donor == nil)
 	if !ok {
 		sub.share.Cancel()
 		c.subAck(sub, mqttsn.Congestion)
 		return
 	}
-	sub.qos = min(sub.qos, granted)
-	counted := existing != nil && existing.qos > 0 || donor != nil && donor.qos > 0
-	if sub.qos > 0 && !counted && !c.reserve(s, sub.filter) {
-		sub.qos = 0
+	sub.QoS = min(sub.QoS, granted)
+	counted := existing != nil && existing.QoS > 0 || donor != nil && donor.QoS > 0
+	if sub.QoS > 0 && !counted && !s.client.Reserve(sub.Filter) {
+		sub.QoS = 0
 	}
-	if f != nil {
-		if f.alias = sub.alias; sub.alias.kind == mqttsn.Normal {
-			c.markRegistered(f)
+	if t != nil {
+		if t.alias = sub.alias; sub.alias.kind == mqttsn.Normal { // the SUBACK gives the id
+			s.setRegistration(t, registered)
 		}
 		if sub.alias.kind != mqttsn.Short {
-			sub.topicID = f.wireID().id
+			sub.topicID = t.wireID().id
 		}
+		t.Place()
 	}
 	c.subAck(sub, mqttsn.Accepted)
-	s.forgetRefusals(sub.filter)
+	s.forgetRefusals(sub.Filter)
 	if donor != nil {
 		c.handOver(donor, sub)
 	}
 	if existing != nil {
-		c.unsubscribe(existing)
+		existing.share.Cancel()
 	}
-	s.subscriptions[sub.filter] = sub
-	c.subscribed++
-	c.trieNodes += c.subscriptions.add(sub)
-	c.subscriptionChanged(sub)
-	c.pump(s)
+	s.client.Subscribe(&sub.Subscription)
 }
 
-// roomFor checks the limits that all clients share. It returns the feed of a filter with no wildcard.
-func (c *core) roomFor(sub *subscription, additional bool) (f *feed, ok bool) {
-	if limits := c.config.Limits; additional && (c.subscribed >= limits.TopicIDs || c.trieNodes >= levelsPerTopic*limits.Topics) {
-		c.discard(subscriptionLimit)
+// roomFor checks the limits that all clients share. It returns the topic of a filter with no wildcard.
+func (c *core) roomFor(sub *subscription, additional bool) (t *clientTopic, ok bool) {
+	if additional && !c.HasRoom() {
 		return nil, false
 	}
-	if topic.HasWildcard(sub.filter) {
+	if topic.HasWildcard(sub.Filter) {
 		return nil, true
 	}
-	f = c.feedOf(sub.session, c.topicNamed(sub.filter))
-	return f, f != nil
+	t = topicOf(sub.session.client.Stream(sub.Filter))
+	return t, t != nil
 }
 
 func (c *core) subAck(sub *subscription, code mqttsn.ReturnCode) {
 	answer := mqttsn.Packet{Type: mqttsn.SubAck, TopicID: sub.topicID, MessageID: sub.messageID, Code: code}
 	if code == mqttsn.Accepted {
-		answer.QoS = sub.qos
+		answer.QoS = mqttsn.QoS(sub.QoS)
 	}
 	c.reply(sub.session, answer)
 }
@@ -153,12 +156,12 @@ func (c *core) onUnsubscribe(s *session, p *mqttsn.Packet) {
 	filter, _ := c.filterOf(p)
 	switch _, overtaken := c.recognize(s, p, filter); {
 	case overtaken:
-		c.discard(duplicate)
+		c.Discard(route.Duplicate)
 	case filter == check.Topic:
 		c.closeLedger(s)
 	default:
 		c.cancelRequest(s, filter)
-		if sub := s.subscriptions[filter]; sub != nil {
+		if sub := s.subscription(filter); sub != nil {
 			c.unsubscribe(sub)
 		}
 	}
@@ -167,16 +170,7 @@ func (c *core) onUnsubscribe(s *session, p *mqttsn.Packet) {
 
 func (c *core) unsubscribe(sub *subscription) {
 	sub.share.Cancel()
-	delete(sub.session.subscriptions, sub.filter)
-	c.subscribed--
-	c.trieNodes -= c.subscriptions.remove(sub)
-	c.subscriptionChanged(sub)
-}
-
-func (c *core) subscriptionChanged(sub *subscription) {
-	c.reroute(sub.filter)
-	c.listing.touch(sub.session)
-	c.changed = true
+	sub.session.client.Unsubscribe(&sub.Subscription)
 }
 
 func (c *core) cancelRequest(s *session, filter string) {

@@ -39,7 +39,9 @@ func (t *timers) Pop() any {
 func (c *core) schedule(s *session) {
 	if at := c.deadline(s); at < s.wakeAt {
 		s.wakeAt = at
-		heap.Fix(&c.timers, s.timerIndex)
+		if heap.Fix(&c.timers, s.timerIndex); s.timerIndex == 0 {
+			c.wake()
+		}
 	}
 }
 
@@ -66,14 +68,14 @@ func (s *session) nextProbe() time.Duration {
 
 func (c *core) runTimers(s *session) {
 	switch {
-	case c.now >= c.expiry(s) && s.state == away:
+	case c.Now >= c.expiry(s) && s.state == away:
 		c.end(s)
-	case c.now >= c.expiry(s):
+	case c.Now >= c.expiry(s):
 		c.lose(s, "its keep-alive ran out")
-	case c.now >= s.nextProbe():
-		s.probeAt = c.now
+	case c.Now >= s.nextProbe():
+		s.probeAt = c.Now
 		c.reply(s, mqttsn.Packet{Type: mqttsn.PingReq})
-	case c.now >= min(s.flight.retry.due(), s.registerRetry.due()):
+	case c.Now >= min(s.flight.retry.due(), s.registerRetry.due()):
 		c.retransmit(s)
 	}
 	if s.state != ended {

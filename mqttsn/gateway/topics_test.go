@@ -1,16 +1,14 @@
 package gateway
 
 import (
-	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
-	"github.com/stretchr/testify/require"
 
-	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn"
 )
@@ -213,8 +211,9 @@ func TestIdleTopicsAreForgottenUnlessAClientHoldsTheirID(t *testing.T) {
 	}
 	assert.Equal(t, numbers(0, 1000), d.events(), "names that never repeat do not fill the table")
 
-	w.advance(topicIdle + time.Minute)
-	assert.Len(t, w.topics.byName, 3)
+	w.advance(route.TopicIdle + time.Minute)
+	topics, _, _ := w.Sizes()
+	assert.Equal(t, 3, topics)
 	d.send(packet{Type: mqttsn.Publish, TopicID: id})
 	d.send(packet{Type: mqttsn.Publish, TopicID: learnt})
 	assert.Equal(t, []upstream.Event{{Topic: "registered"}, {Topic: "job/learnt"}}, w.published[1:])
@@ -226,36 +225,4 @@ func TestTopicIDsGoRoundAndSkipThoseInUse(t *testing.T) {
 	w.byID["client1"].lastTopicID = maxTopicID - 1
 	assert.EqualValues(t, maxTopicID, d.register("last"))
 	assert.EqualValues(t, 3, d.register("next"))
-}
-
-func TestTrieAgreesWithCovers(t *testing.T) {
-	random := rand.New(rand.NewPCG(1, 1))
-	draw := func(levels ...string) string {
-		parts := make([]string, 1+random.IntN(3))
-		for i := range parts {
-			parts[i] = levels[random.IntN(len(levels))]
-		}
-		return strings.Join(parts, "/")
-	}
-	var root trie
-	var all []*subscription
-	for range 2000 {
-		if i := random.IntN(60); i < len(all) {
-			root.remove(all[i])
-			all = swapRemove(all, i)
-		} else if filter := draw("a", "b", "", "$s", "+", "#"); topic.CheckFilter(filter) == nil {
-			all = append(all, &subscription{filter: filter})
-			root.add(all[len(all)-1])
-		}
-		name, visits := draw("a", "b", "", "$s"), map[*subscription]int{}
-		root.match(name, func(sub *subscription) { visits[sub]++ })
-		for _, sub := range all {
-			if topic.Covers(sub.filter, name) {
-				visits[sub]--
-			}
-		}
-		for sub, excess := range visits {
-			require.Zero(t, excess, "%q and %q", sub.filter, name)
-		}
-	}
 }

@@ -14,6 +14,8 @@ import (
 	"github.com/pion/dtls/v3/pkg/protocol/handshake"
 	"github.com/pion/dtls/v3/pkg/protocol/recordlayer"
 	"github.com/pion/transport/v5/packetio"
+
+	"github.com/priodex/priodex/internal/route"
 )
 
 const (
@@ -68,10 +70,10 @@ func (ts *tunnels) receive(from path, datagram []byte) {
 	var header recordlayer.Header
 	switch {
 	case !c.admits(from.remote.Addr()):
-		c.discard(notAdmitted)
+		c.Discard(route.NotAdmitted)
 		return
 	case header.Unmarshal(datagram) != nil || len(datagram) <= recordlayer.FixedHeaderSize:
-		c.discard(malformed)
+		c.Discard(route.Malformed)
 		return
 	}
 	plain, body := header.Epoch == 0, datagram[recordlayer.FixedHeaderSize:]
@@ -86,7 +88,7 @@ func (ts *tunnels) receive(from path, datagram []byte) {
 		}
 		shaking = ts.open(from, random)
 	case shaking == nil && established == nil:
-		c.discard(noSession)
+		c.Discard(route.NoSession)
 	}
 	if hello || plain && header.ContentType == protocol.ContentTypeAlert {
 		established = nil // anybody could have sent it
@@ -94,7 +96,7 @@ func (ts *tunnels) receive(from path, datagram []byte) {
 	for _, t := range [...]*tunnel{shaking, established} {
 		if t != nil {
 			if _, err := t.pipe.Write(datagram, nil); err != nil {
-				c.discard(flooding)
+				c.Discard(route.Flooding)
 			}
 		}
 	}
@@ -122,7 +124,7 @@ func (ts *tunnels) open(from path, random string) *tunnel {
 	c := ts.g.core
 	if ts.closed || len(ts.shaking) >= maxHandshakes ||
 		len(ts.established) >= c.config.Limits.Clients && ts.established[from.remote] == nil {
-		c.discard(clientLimit)
+		c.Discard(route.ClientLimit)
 		return nil
 	}
 	t := &tunnel{random: random, pipe: pipe{Buffer: packetio.NewBuffer(), conn: ts.g.conn, remote: from.remote, local: from.local}}
@@ -131,7 +133,7 @@ func (ts *tunnels) open(from path, random string) *tunnel {
 	ts.running.Go(func() {
 		defer t.pipe.Close()
 		err := ts.shake(t)
-		ts.g.input(func() { err = ts.establish(t, err) })
+		ts.g.hub.Do(func() { err = ts.establish(t, err) })
 		if err == nil {
 			ts.serve(from)
 		} else {
@@ -170,7 +172,7 @@ func (ts *tunnels) establish(t *tunnel, err error) error {
 		err = errors.New("the client began another handshake")
 	}
 	if err != nil {
-		ts.g.core.discard(handshakeFailed)
+		ts.g.core.Discard(route.HandshakeFailed)
 		return err
 	}
 	if former := ts.established[remote]; former != nil {
@@ -187,7 +189,7 @@ func (ts *tunnels) serve(from path) {
 	for open := true; open; {
 		_ = t.conn.SetReadDeadline(time.Now().Add(tunnelIdle)) // never fails
 		n, err := t.conn.Read(buffer)
-		ts.g.input(func() {
+		ts.g.hub.Do(func() {
 			netErr, isNet := errors.AsType[net.Error](err)
 			switch {
 			case err == nil:
@@ -197,7 +199,7 @@ func (ts *tunnels) serve(from path) {
 			case errors.Is(err, io.EOF):
 				open = false
 			default:
-				c.discard(malformed)
+				c.Discard(route.Malformed)
 			}
 			if !open && ts.established[from.remote] == t {
 				delete(ts.established, from.remote)
@@ -207,14 +209,14 @@ func (ts *tunnels) serve(from path) {
 }
 
 func (ts *tunnels) close() {
-	ts.g.lock()
+	ts.g.hub.Lock()
 	ts.closed = true
 	for _, table := range [...]map[netip.AddrPort]*tunnel{ts.shaking, ts.established} {
 		for _, t := range table {
 			t.pipe.Close()
 		}
 	}
-	ts.g.unlock()
+	ts.g.hub.Unlock()
 	ts.running.Wait()
 }
 

@@ -7,8 +7,9 @@ import (
 	"time"
 
 	"github.com/priodex/priodex/internal/active/check"
+	"github.com/priodex/priodex/internal/base/message"
 	"github.com/priodex/priodex/internal/base/topic"
-	"github.com/priodex/priodex/internal/upstream"
+	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/mqttsn"
 )
 
@@ -37,33 +38,31 @@ const (
 
 func (c *core) onRegister(s *session, p *mqttsn.Packet) {
 	answer := mqttsn.Packet{Type: mqttsn.RegAck, MessageID: p.MessageID}
-	answer.TopicID, answer.Code = c.pin(s, p.Topic)
+	answer.TopicID, answer.Code = c.topicIDFor(s, p.Topic)
 	c.reply(s, answer)
-	c.pump(s)
 }
 
-// pin gives a client a topic id that lasts as long as its session.
-func (c *core) pin(s *session, name string) (uint16, mqttsn.ReturnCode) {
+// topicIDFor gives a client a topic id that lasts as long as its session.
+func (c *core) topicIDFor(s *session, name string) (uint16, mqttsn.ReturnCode) {
 	if topic.CheckName(name) != nil {
-		c.discard(invalidTopic)
+		c.Discard(route.InvalidTopic)
 		return 0, mqttsn.NotSupported
 	}
-	f := s.feeds[c.topics.byName[name]]
-	if f != nil && f.pinned {
-		return f.id, mqttsn.Accepted
+	if t := topicOf(s.client.Find(name)); t != nil && t.pinned {
+		return t.id, mqttsn.Accepted
 	}
 	if s.registered >= c.config.Limits.Subscriptions {
-		c.discard(subscriptionLimit)
+		c.Discard(route.SubscriptionLimit)
 		return 0, mqttsn.Congestion
 	}
-	if f = c.feedOf(s, c.topicNamed(name)); f == nil {
+	t := topicOf(s.client.Stream(name))
+	if t == nil {
 		return 0, mqttsn.Congestion
 	}
-	// The feed stays unregistered for events: the REGACK may be lost, and some
+	// The topic stays unregistered for events: the REGACK may be lost, and some
 	// clients keep the ids that they publish with apart from those that they receive.
-	f.pinned = true
-	s.registered++
-	return f.id, mqttsn.Accepted
+	s.pin(t)
+	return t.id, mqttsn.Accepted
 }
 
 // nameOf resolves a packet's topic id. The session may be nil.
@@ -74,13 +73,13 @@ func (c *core) nameOf(s *session, p *mqttsn.Packet) (name string, ok bool) {
 	case p.TopicKind == mqttsn.Short:
 		name = mqttsn.ShortName(p.TopicID)
 		ok = topic.CheckName(name) == nil
-	case s != nil && s.feedWithID(p.TopicID) != nil:
-		f := s.feedWithID(p.TopicID)
-		name, ok, f.topic.usedAt = f.topic.name, true, c.now
+	case s != nil && s.topicWithID(p.TopicID) != nil:
+		t := s.topicWithID(p.TopicID)
+		name, ok = t.Topic.Name, true
+		t.Touch()
 		// The id may have come from our REGISTER or SUBACK, and must last now that the client uses it.
-		if !f.pinned && s.registered < c.config.Limits.Subscriptions {
-			f.pinned = true
-			s.registered++
+		if !t.pinned && s.registered < c.config.Limits.Subscriptions {
+			s.pin(t)
 		}
 	}
 	return name, ok
@@ -89,8 +88,8 @@ func (c *core) nameOf(s *session, p *mqttsn.Packet) (name string, ok bool) {
 // onPublish passes a client's event to the broker. The session is nil only at QoS -1.
 func (c *core) onPublish(s *session, p *mqttsn.Packet) {
 	ack := mqttsn.Packet{Type: mqttsn.PubAck, TopicID: p.TopicID, MessageID: p.MessageID}
-	reject := func(why reason, code mqttsn.ReturnCode) {
-		if c.discard(why); p.QoS >= 0 {
+	reject := func(why route.Reason, code mqttsn.ReturnCode) {
+		if c.Discard(why); p.QoS >= 0 {
 			ack.Code = code
 			c.reply(s, ack)
 		}
@@ -98,41 +97,41 @@ func (c *core) onPublish(s *session, p *mqttsn.Packet) {
 	name, ok := c.nameOf(s, p)
 	switch {
 	case !ok:
-		reject(invalidTopic, mqttsn.InvalidTopicID)
+		reject(route.InvalidTopic, mqttsn.InvalidTopicID)
 		return
 	case name == check.Topic:
 		c.onCheck(s, p.Data)
 		return
 	case len(p.Data) > c.config.Limits.Payload:
-		reject(tooLarge, mqttsn.NotSupported)
+		reject(route.TooLarge, mqttsn.NotSupported)
 		return
 	}
-	e := upstream.Event{Topic: name, Payload: bytes.Clone(p.Data), QoS: byte(max(p.QoS, 0)), Retained: p.Retain}
+	e := message.Message{Topic: name, Payload: bytes.Clone(p.Data), QoS: byte(max(p.QoS, 0)), Retained: p.Retain}
 	if p.QoS <= 0 {
 		if c.broker.publish(e, c.countFailure) != nil {
-			c.discard(brokerUnavailable)
+			c.Discard(route.BrokerUnavailable)
 		}
 		return
 	}
-	r := receipt{messageID: p.MessageID, digest: maphash.Bytes(digestSeed, p.Data) ^ maphash.Comparable(digestSeed, name), at: c.now}
+	r := receipt{messageID: p.MessageID, digest: maphash.Bytes(digestSeed, p.Data) ^ maphash.Comparable(digestSeed, name), at: c.Now}
 	switch {
 	case c.isCopy(s, r):
-		c.discard(duplicate)
+		c.Discard(route.Duplicate)
 	case !c.roomForReceipt(s):
-		reject(flooding, mqttsn.Congestion)
+		reject(route.Flooding, mqttsn.Congestion)
 	case c.forward(s, e, r, ack) != nil:
-		reject(brokerUnavailable, mqttsn.Congestion)
+		reject(route.BrokerUnavailable, mqttsn.Congestion)
 	}
 }
 
 func (c *core) countFailure(err error) {
 	if err != nil {
-		c.discard(brokerUnavailable)
+		c.Discard(route.BrokerUnavailable)
 	}
 }
 
 // forward publishes an event, and acknowledges it only once the broker has.
-func (c *core) forward(s *session, e upstream.Event, r receipt, ack mqttsn.Packet) error {
+func (c *core) forward(s *session, e message.Message, r receipt, ack mqttsn.Packet) error {
 	err := c.broker.publish(e, func(err error) {
 		i := s.findReceipt(r)
 		if err == nil && e.QoS == 2 {
@@ -141,7 +140,7 @@ func (c *core) forward(s *session, e upstream.Event, r receipt, ack mqttsn.Packe
 			s.receipts = slices.Delete(s.receipts, i, i+1)
 		}
 		if err != nil {
-			c.discard(brokerUnavailable)
+			c.Discard(route.BrokerUnavailable)
 			ack.Code = mqttsn.Congestion
 		}
 		c.reply(s, ack)
@@ -164,7 +163,7 @@ func (c *core) isCopy(s *session, r receipt) bool {
 	// with the same id and payload. For a while it gets no answer: if it is new,
 	// the client sends it again, and nothing is lost.
 	s.receipts = slices.DeleteFunc(s.receipts, func(old receipt) bool {
-		return old.stage == released && c.now-old.at > c.copyWindow()
+		return old.stage == released && c.Now-old.at > c.copyWindow()
 	})
 	i := s.findReceipt(r)
 	if i >= 0 && s.receipts[i].stage == unreleased {
@@ -178,7 +177,7 @@ func (c *core) roomForReceipt(s *session) bool {
 		return true
 	}
 	i := slices.IndexFunc(s.receipts, func(old receipt) bool {
-		return old.stage == released || old.stage == unreleased && c.now-old.at > unreleasedAge
+		return old.stage == released || old.stage == unreleased && c.Now-old.at > unreleasedAge
 	})
 	if i >= 0 {
 		s.receipts = slices.Delete(s.receipts, i, i+1)
@@ -189,7 +188,7 @@ func (c *core) roomForReceipt(s *session) bool {
 func (c *core) onPubRel(s *session, p *mqttsn.Packet) {
 	for i := range s.receipts {
 		if r := &s.receipts[i]; r.messageID == p.MessageID && r.stage == unreleased {
-			r.stage, r.at = released, c.now
+			r.stage, r.at = released, c.Now
 		}
 	}
 	c.reply(s, mqttsn.Packet{Type: mqttsn.PubComp, MessageID: p.MessageID})

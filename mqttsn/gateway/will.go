@@ -4,8 +4,9 @@ import (
 	"bytes"
 	"time"
 
+	"github.com/priodex/priodex/internal/base/message"
 	"github.com/priodex/priodex/internal/base/topic"
-	"github.com/priodex/priodex/internal/upstream"
+	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/mqttsn"
 )
 
@@ -24,8 +25,8 @@ type will struct {
 	retain  bool
 }
 
-func (w *will) event() upstream.Event {
-	return upstream.Event{Topic: w.topic, Payload: w.message, QoS: byte(max(w.qos, 0)), Retained: w.retain}
+func (w *will) event() message.Message {
+	return message.Message{Topic: w.topic, Payload: w.message, QoS: byte(max(w.qos, 0)), Retained: w.retain}
 }
 
 // withTopic returns the will after a WILLTOPIC or its update. An empty topic deletes it.
@@ -43,24 +44,24 @@ func (w *will) withTopic(p *mqttsn.Packet) (changed *will, ok bool) {
 	return changed, true
 }
 
-func (c *core) setWillMessage(w *will, message []byte) bool {
-	if w == nil || len(message) > min(maxWill, c.config.Limits.Payload) {
+func (c *core) setWillMessage(w *will, text []byte) bool {
+	if w == nil || len(text) > min(maxWill, c.config.Limits.Payload) {
 		return false
 	}
-	w.message = bytes.Clone(message)
+	w.message = bytes.Clone(text)
 	return true
 }
 
 func (c *core) askForWill(from path, g greeting) {
 	earlier := c.greetings[from.address]
 	if earlier == nil && len(c.greetings) >= maxGreetings {
-		c.refuse(from, clientLimit, mqttsn.Congestion)
+		c.refuse(from, route.ClientLimit, mqttsn.Congestion)
 		return
 	}
 	if earlier != nil && earlier.id == g.id && earlier.identity == g.identity {
 		g.will = earlier.will // this may be a copy that arrives between the will's two parts
 	}
-	g.expires = c.now + greetingTimeout
+	g.expires = c.Now + greetingTimeout
 	c.greetings[from.address] = &g
 	c.replyTo(from, mqttsn.Packet{Type: mqttsn.WillTopicReq})
 }
@@ -76,7 +77,7 @@ func (c *core) onGreetingWill(s *session, from path, p *mqttsn.Packet) {
 		case last && s.state == active: // our CONNACK was lost
 			c.reply(s, mqttsn.Packet{Type: mqttsn.ConnAck})
 		default:
-			c.discard(unexpected)
+			c.Discard(route.Unexpected)
 		}
 		return
 	}
@@ -89,7 +90,7 @@ func (c *core) onGreetingWill(s *session, from path, p *mqttsn.Packet) {
 	switch {
 	case !ok:
 		delete(c.greetings, from.address)
-		c.refuse(from, malformed, mqttsn.NotSupported)
+		c.refuse(from, route.Malformed, mqttsn.NotSupported)
 	case last:
 		delete(c.greetings, from.address)
 		c.connect(from, g)
@@ -107,31 +108,31 @@ func (c *core) onWillUpdate(s *session, p *mqttsn.Packet) {
 		answer.Type, ok = mqttsn.WillMsgResp, c.setWillMessage(s.will, p.Data)
 	}
 	if !ok {
-		c.discard(malformed)
+		c.Discard(route.Malformed)
 		answer.Code = mqttsn.NotSupported
 	}
 	c.reply(s, answer)
 }
 
 // publishWill keeps trying until the broker takes the will, as no client is left to retry.
-func (c *core) publishWill(e upstream.Event) {
+func (c *core) publishWill(e message.Message) {
 	done := func(err error) {
 		switch {
 		case err == nil:
-		case c.lateWills.len() >= c.config.Limits.Clients:
-			c.discard(brokerUnavailable)
+		case c.lateWills.Len() >= c.config.Limits.Clients:
+			c.Discard(route.BrokerUnavailable)
 		default:
-			c.lateWills.push(e)
+			c.lateWills.Push(e)
 		}
 	}
 	done(c.broker.publish(e, done))
 }
 
 func (c *core) publishLateWills() {
-	for waiting := c.lateWills.len(); waiting > 0; waiting-- {
-		if c.publishWill(c.lateWills.pop()); c.lateWills.len() == waiting {
+	for waiting := c.lateWills.Len(); waiting > 0; waiting-- {
+		if c.publishWill(c.lateWills.Pop()); c.lateWills.Len() == waiting {
 			return // refused again, as the rest would be
 		}
 	}
-	c.lateWills.shrink()
+	c.lateWills.Shrink()
 }

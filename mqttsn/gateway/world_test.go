@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn"
 )
@@ -26,7 +27,9 @@ type world struct {
 	*core
 	t       testing.TB
 	devices map[address]*device
-	batch   []outgoing
+	// woken says that the core has asked for a collect, and collectAt is when it wanted one anyway.
+	woken     bool
+	collectAt time.Duration
 	// lateness is added to each of the core's sleeps.
 	lateness func() time.Duration
 
@@ -41,8 +44,9 @@ type world struct {
 
 func newWorld(t testing.TB, config Config) *world {
 	w := &world{t: t, devices: map[address]*device{}, filters: map[*subscription]bool{}, retained: map[string]upstream.Event{}}
-	w.core, w.batch = newCore(config, w, time.Unix(0, 0)), make([]outgoing, 0, 64)
-	w.now = time.Hour
+	table := route.New(route.Limits{Topics: config.Limits.Topics, Streams: config.Limits.TopicIDs})
+	w.core = newCore(config, table, w, time.Unix(0, 0), func() { w.woken = true })
+	w.Now, w.batchLimit = time.Hour, 64
 	t.Cleanup(func() {
 		if !t.Failed() {
 			w.verify()
@@ -58,15 +62,15 @@ func (cancel cancelFunc) Cancel() { cancel() }
 func (w *world) subscribe(sub *subscription) share {
 	w.filters[sub] = true
 	w.answers = append(w.answers, func() {
-		if sub.filter == "forbidden" {
+		if sub.Filter == "forbidden" {
 			delete(w.filters, sub)
 			w.onSubscribed(sub, 0, upstream.ErrRefused)
 			return
 		}
 		w.onSubscribed(sub, 2, nil)
 		for _, name := range slices.Sorted(maps.Keys(w.retained)) {
-			if !sub.handedOver && topic.Covers(sub.filter, name) {
-				w.publishRetained(sub, new(w.retained[name]))
+			if !sub.handedOver && topic.Covers(sub.Filter, name) {
+				w.PublishRetained(&sub.Subscription, new(w.retained[name]))
 			}
 		}
 	})
@@ -90,7 +94,7 @@ func (w *world) connected() bool { return !w.offline }
 
 // inject has the broker deliver an event, and leaves it in the gateway's queues.
 func (w *world) inject(name string, qos byte, payload string) {
-	w.core.publish(&upstream.Event{Topic: name, QoS: qos, Payload: []byte(payload)})
+	w.Publish(&upstream.Event{Topic: name, QoS: qos, Payload: []byte(payload)}, nil)
 }
 
 // emit has the broker deliver events, and lets the gateway act on them.
@@ -112,38 +116,47 @@ func (w *world) settle() time.Duration {
 			w.answers = w.answers[1:]
 			answer()
 		}
-		batch, next := w.collect(w.batch[:0])
+		next := w.Dispatch()
+		if !w.woken && w.collectAt > w.Now {
+			return min(next, w.collectAt)
+		}
+		var batch []outgoing
+		w.woken = false
+		batch, w.collectAt = w.collect(nil)
 		for i := range batch {
 			w.deviceAt(batch[i].peer.address).take(&batch[i])
-		}
-		if len(batch) == 0 && next > w.now && (len(w.answers) == 0 || w.stalled) {
-			return next
 		}
 	}
 }
 
 func (w *world) advance(d time.Duration) {
-	for end := w.now + d; ; {
+	for end := w.Now + d; ; {
 		next := w.settle()
-		if w.now >= end {
+		if w.Now >= end {
 			return
 		}
 		if w.lateness != nil {
 			next += w.lateness()
 		}
-		w.now = min(next, end)
+		w.Now = min(next, end)
 	}
 }
 
 func (w *world) enforce(p Policy) {
 	w.t.Helper()
-	next, err := compile(p, w.compiled)
+	next, err := route.Compile(p, w.Compiled)
 	require.NoError(w.t, err)
-	w.apply(next)
+	w.Apply(next)
+}
+
+func (w *world) stats() Stats {
+	stats := w.Stats(Stats{})
+	stats.Checks = CheckStats(w.checks.Stats())
+	return stats
 }
 
 func (w *world) discarded() map[string]uint64 {
-	counts := w.stats(nil).Discards
+	counts := w.stats().Discards
 	maps.DeleteFunc(counts, func(_ string, n uint64) bool { return n == 0 })
 	return counts
 }
@@ -198,7 +211,7 @@ func (d *device) take(out *outgoing) {
 	if err != nil || decodeErr != nil || string(envelope.Node) != d.node {
 		d.w.t.Fatalf("the gateway sent % x", out.appendTo(nil))
 	}
-	d.inbox = append(d.inbox, arrival{p, out.dscp, d.w.now})
+	d.inbox = append(d.inbox, arrival{p, out.dscp, d.w.Now})
 	if answer, ok := acknowledgement(p); ok && d.obliging {
 		d.post(answer)
 	}
