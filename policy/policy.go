@@ -137,7 +137,8 @@ type Flow struct {
 type Treatment struct {
 	Class int `json:"class"`
 	Keep  int `json:"keep"`
-	// Downgrade delivers a QoS 1 or 2 subscription at QoS 0, so that it can be shed.
+	// Downgrade delivers a QoS 1 or 2 subscription at QoS 0, and one that asks
+	// for all events as a sample, so that it can be shed.
 	Downgrade bool `json:"downgrade,omitempty"`
 	// Worth, if set, takes the place of [Policy.Rules].
 	Worth *Worth `json:"worth,omitempty"`

@@ -20,7 +20,7 @@ func weightOf(w *policy.Worth) float64 {
 	if w == nil {
 		return 0
 	}
-	return cmp.Or(w.Utility.Weight, 1)
+	return w.Utility.Slope(0) // the points of a piecewise curve scale it too
 }
 
 // Treatment returns how the stream competes under the present policy. The caller must not change it.
@@ -86,7 +86,10 @@ func (s *Stream) treat() (t sched.Treatment, downgrade bool) {
 	if c.flow != nil && table.marking != policy.MarkClass && planned.Keep == c.flow.fallback.Keep {
 		t.SwitchShedsBelow = int32(c.Ticketed)
 	}
-	return t, planned.Downgrade && !t.Adaptive
+	if downgrade = planned.Downgrade && !t.Adaptive; downgrade && t.Delivery == sched.All {
+		t.Delivery = sched.ByQoS
+	}
+	return t, downgrade
 }
 
 var noEvent sched.Event

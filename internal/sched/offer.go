@@ -13,7 +13,7 @@ const (
 // Offer adds a stamped event. If its way is clear it is sent before Offer returns.
 func (q *Queue) Offer(item Item) {
 	t := q.treatment
-	if q.receiver != nil && !q.takeTicket(&item) {
+	if q.receiver != nil && !q.ticketsLate() && !q.takeTicket(&item) {
 		q.owner.Lost(q, item, Shed)
 		return
 	}
@@ -23,7 +23,7 @@ func (q *Queue) Offer(item Item) {
 	if t.Adaptive {
 		q.noteOffered(&item)
 	}
-	if q.Len() == 0 && q.parent != nil && q.readyAt <= q.s.Now && item.At == q.s.Now && q.parent.clear() {
+	if q.Len() == 0 && q.parent != nil && q.readyAt <= q.s.Now && item.At == q.s.Now && !q.ticketsLate() && q.parent.clear() {
 		q.push(item)
 		if q.s.send(q, false); q.Len() > 0 {
 			q.rerank()
@@ -78,6 +78,21 @@ func (q *Queue) takeTicket(item *Item) bool {
 		q.readyAt = max(q.readyAt, q.s.Now+lastValueAfter)
 	}
 	item.Ticket = 0
+	return true
+}
+
+// ticketsLate reports whether events get their tickets at their turn. The plan's share is of what the interval lets through.
+func (q *Queue) ticketsLate() bool {
+	return !q.treatment.Adaptive && q.treatment.Interval > 0 && q.delivery == Sample
+}
+
+// losesLateTicket gives up the first event if it does. The caller reranks the queue.
+func (q *Queue) losesLateTicket() bool {
+	if !q.ticketsLate() || q.takeTicket(q.At(0)) {
+		return false
+	}
+	q.dropOldest(Shed)
+	q.readyAt = q.s.Now + q.treatment.Interval
 	return true
 }
 

@@ -98,8 +98,13 @@ func (q *Queue) rerank() {
 // nextReview returns when time alone will change something for a queue that is not empty.
 func (q *Queue) nextReview() time.Duration {
 	at, now := Never, q.s.Now
-	if by := q.sendBy(q.items.Back()); by != Never && q.sheddable() > 0 {
-		at = max(by, now) + 1
+	if q.sheddable() > 0 {
+		// Events expire at each offer and turn too, so one timer for the whole backlog is enough.
+		first, last := q.sendBy(q.At(int(q.returned))), q.sendBy(q.items.Back())
+		if last == Never {
+			last = first
+		}
+		at = min(max(first, last, now), Never-1) + 1
 	}
 	switch {
 	case q.readyAt > now:
@@ -129,7 +134,7 @@ func (q *Queue) confirm() bool {
 	if q.receiver == nil {
 		return q.parent.keepToShare()
 	}
-	stands := !q.expire()
+	stands := !q.expire() && !q.losesLateTicket()
 	if stands && q.treatment.Adaptive && q.band != bandMarginal {
 		b, _, behind := q.classify()
 		stands = b < q.band || b == q.band && (q.behind || !behind)
