@@ -63,6 +63,11 @@ type SwitchPort struct {
 	// Interface is the narrow interface, when it is on the coordinator's host
 	// and the coordinator is to keep its queues in step with the link.
 	Interface string `json:"interface,omitempty"`
+	// OtherShare is the share of the link that the queues guarantee to traffic that is not ours.
+	OtherShare float64 `json:"other_share,omitempty" zero:"default"`
+	// Headers is the header bytes that an event really has at the queues, from
+	// Ethernet to MQTT-SN, where a tunnel makes that more than usual.
+	Headers int `json:"headers,omitempty" zero:"default"`
 }
 
 // Broker describes the stages before a link. Those left out take no time and lose nothing.

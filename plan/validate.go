@@ -152,6 +152,8 @@ func (l Link) check(c *checker) {
 	if l.Switch.Port == 0 {
 		c.fail("switch.port", "is required; OpenFlow ports count from 1")
 	}
+	c.between("switch.other_share", l.Switch.OtherShare, 0, 0.9)
+	c.between("switch.headers", float64(l.Switch.Headers), 0, 1000)
 }
 
 func checkStageRate(c *checker, field string, rate float64) {
