@@ -267,7 +267,7 @@ func TestOpenFlowCommands(t *testing.T) {
 		require.Error(t, err)
 		assert.Contains(t, string(output), "has none of our queues")
 
-		assert.Regexp(t, `(?s)other +0 +100 .* 6 +8 +100 `, testenv.Run(t, coordinator, "queues", "set", "gw", "--bandwidth=1Mbit", "--buffer=700"))
+		assert.Regexp(t, `(?s)control +40 +100 .* 6 +1 +100 .* other +0 `, testenv.Run(t, coordinator, "queues", "set", "gw", "--bandwidth=1Mbit", "--buffer=700"))
 		testenv.Run(t, coordinator, "queues", "remove", "gw")
 		assert.NotContains(t, testenv.Run(t, "tc", "qdisc"), "htb")
 

@@ -76,14 +76,22 @@ func (c *Controller) dial(ctx context.Context, address string) {
 	network, rest := splitNetwork(address)
 	for reported := false; ctx.Err() == nil; pause(ctx, redial) {
 		socket, err := dialer.DialContext(ctx, network, rest)
+		c.noteDial(address, err)
 		if err == nil {
 			err = c.serve(ctx, socket, tls.Client)
+			c.noteDial(address, err)
 		}
 		if err != nil && !reported && ctx.Err() == nil {
 			c.log.Warn("cannot reach a switch; trying on", "address", address, "error", err)
 		}
 		reported = err != nil
 	}
+}
+
+func (c *Controller) noteDial(address string, err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.dialErrors[address] = err
 }
 
 func (c *Controller) logStranger(ctx context.Context, address string, err error) {
@@ -123,7 +131,7 @@ func (c *Controller) serve(ctx context.Context, socket net.Conn, secure func(net
 		return fmt.Errorf("datapath id %v is not in allowed_dpids", id)
 	}
 	s := &session{controller: c, log: c.log.With("dpid", id.String()), address: socket.RemoteAddr().String()}
-	s.reconciler = reconciler{conn: conn, settings: c.settings, generation: c.generation, renewal: c.renewal, report: s.setCounters}
+	s.reconciler = reconciler{conn: conn, settings: c.settings, generation: c.generation, renewal: c.renewal, report: s.setCounters, anyRegister: c.anyRegister}
 	if s.abilities, err = probe(conn, features, c.settings); err != nil {
 		return err
 	}

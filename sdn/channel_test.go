@@ -10,7 +10,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/priodex/priodex/internal/base/dscp"
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/internal/testenv/ovs"
 )
@@ -35,11 +34,11 @@ func TestSwitchesInARowEachEnforceTheirOwnLinks(t *testing.T) {
 		target.Flows[1].Link, target.Flows[2].Link = "roof", "cellar"
 		c.enforce(target)
 		gw := newGateway(t, gatewayPort)
-		assert.Equal(t, kept(10, dscp.OfClass(1)), gw.sweep(s.receiver(v4(1))))
-		assert.Equal(t, kept(20, dscp.OfClass(2)), gw.sweep(s.receiver(v4(2))), "behind a link by name, outside its subnet")
-		assert.Equal(t, kept(30, dscp.OfClass(3)), gw.sweep(s.receiver(v6(3))))
-		assert.Equal(t, kept(tickets, dscp.OfClass(5)), gw.sweep(s.receiver(v4(4))), "the link with no subnets")
-		assert.Equal(t, kept(tickets, dscp.OfClass(6)), gw.sweep(s.receiver(v6(4))))
+		assert.Equal(t, kept(10, markOf(1)), gw.sweep(s.receiver(v4(1))))
+		assert.Equal(t, kept(20, markOf(2)), gw.sweep(s.receiver(v4(2))), "behind a link by name, outside its subnet")
+		assert.Equal(t, kept(30, markOf(3)), gw.sweep(s.receiver(v6(3))))
+		assert.Equal(t, kept(tickets, markOf(5)), gw.sweep(s.receiver(v4(4))), "the link with no subnets")
+		assert.Equal(t, kept(tickets, markOf(6)), gw.sweep(s.receiver(v6(4))))
 
 		c.enforce(targetOf())
 		testenv.Await(t, "the switch with no link to be cleared", func() bool { return len(far.Dump()) == 1 })

@@ -35,19 +35,23 @@ type Options struct {
 // Controller keeps switches, and the queues of links that name an interface,
 // equal to a [Target]. Its methods are safe for concurrent use.
 type Controller struct {
-	settings   Settings
-	generation uint64
-	renewal    time.Duration
-	log        *slog.Logger
-	strangers  rate.Sometimes // logs connections that come to nothing
-	listener   net.Listener
-	latest     atomic.Pointer[revision]
+	settings    Settings
+	anyRegister bool
+	generation  uint64
+	renewal     time.Duration
+	log         *slog.Logger
+	strangers   rate.Sometimes // logs connections that come to nothing
+	listener    net.Listener
+	latest      atomic.Pointer[revision]
 
 	mu       sync.Mutex
 	changed  chan struct{} // closed and replaced by update
 	switches map[dpid]*switchRecord
 	queues   progress
-	stopped  bool
+	// queueReports holds what is known of each link's queues, and dialErrors why an address cannot be reached.
+	queueReports map[string]QueueReport
+	dialErrors   map[string]error
+	stopped      bool
 }
 
 // revision is a target in its place in the series. Number 0 stands for none yet.
@@ -70,6 +74,8 @@ type switchRecord struct {
 	session         *session
 	lost            error
 	repairs, errors uint64
+	// repaired holds the times of the last two repairs, the later one last.
+	repaired [2]time.Time
 }
 
 // NewController checks the settings and binds the listening address, which [Controller.Run] releases.
@@ -78,9 +84,10 @@ func NewController(settings Settings, options Options) (*Controller, error) {
 		return nil, err
 	}
 	c := &Controller{
-		settings: settings.WithDefaults(), generation: options.Generation, renewal: fenceRenewal,
+		settings: settings.WithDefaults(), anyRegister: settings.Register == nil, generation: options.Generation, renewal: fenceRenewal,
 		log: cmp.Or(options.Logger, slog.Default()), strangers: rate.Sometimes{First: 5, Interval: 10 * time.Second},
 		changed: make(chan struct{}), switches: map[dpid]*switchRecord{},
+		queueReports: map[string]QueueReport{}, dialErrors: map[string]error{},
 	}
 	c.latest.Store(&revision{superseded: make(chan struct{})})
 	if err := c.listen(); err != nil {

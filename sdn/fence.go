@@ -31,12 +31,12 @@ type fence struct {
 }
 
 func (s Settings) fence(generation uint64) fence {
-	key := openflow.RuleKey{Table: s.compareTable(), Priority: fencePriority, Match: openflow.Metadata(generation, generation)}
+	key := openflow.RuleKey{Table: s.shedTable(), Priority: fencePriority, Match: openflow.Metadata(generation, generation)}
 	return fence{openflow.Rule{RuleKey: key, Cookie: s.cookie(0)}, generation, 0, time.Now()}
 }
 
 func (s Settings) asFence(rule openflow.RuleStats) (fence, bool) {
-	if rule.Table != s.compareTable() || rule.Priority != fencePriority {
+	if rule.Table != s.shedTable() || rule.Priority != fencePriority {
 		return fence{}, false
 	}
 	generation, ok := rule.Match.Metadata()

@@ -4,9 +4,14 @@ import (
 	"net/netip"
 
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 )
 
 const gatewayPort = 1884
+
+var marks = policy.Marks{}.WithDefaults()
+
+func markOf(class int) byte { return marks.OfClass(class) }
 
 func v4(port int) netip.AddrPort {
 	return netip.AddrPortFrom(netip.MustParseAddr("198.18.0.2"), uint16(port))
@@ -35,6 +40,12 @@ func flowOf(client netip.AddrPort, class, keep int) Flow {
 func targetOf(flows ...Flow) Target {
 	link := linkAt("radio", "1", "198.18.0.0/24", "2001:db8::/64")
 	return Target{Links: []Link{link}, Flows: flows, GatewayPorts: []uint16{gatewayPort}}
+}
+
+// marked is a target whose gateway writes marks, as today's does, and not tickets.
+func marked(target Target) Target {
+	target.Links[0].Marked = true
+	return target
 }
 
 // crowd is a target with seven flows for each subscriber.

@@ -11,7 +11,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/priodex/priodex/internal/base/dscp"
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/internal/testenv/ovs"
 	"github.com/priodex/priodex/plan"
@@ -33,24 +32,24 @@ func TestTicketsGiveExactShares(t *testing.T) {
 
 		gw := newGateway(t, gatewayPort)
 		for keep := range tickets + 1 {
-			require.Equal(t, kept(keep, dscp.OfClass(keep%7)), gw.sweep(s.receiver(v4(20000+keep))), "keep level %d", keep)
+			require.Equal(t, kept(keep, markOf(keep%7)), gw.sweep(s.receiver(v4(20000+keep))), "keep level %d", keep)
 		}
 		six := s.receiver(v6(30000))
-		assert.Equal(t, kept(20, dscp.OfClass(1)), gw.sweep(six), "IPv6")
-		assert.Equal(t, kept(20, dscp.OfClass(1)), newGateway(t, 8884).sweep(six), "a second gateway port")
-		assert.Equal(t, untouched(), newGateway(t, 53).sweep(six), "somebody else's traffic")
-		assert.Equal(t, map[byte]byte{0: dscp.OfClass(3)}, gw.sweep(s.receiver(reliable.Client)), "QoS 1 stays in its class")
-		assert.Equal(t, kept(tickets, dscp.OfClass(5)), gw.sweep(s.receiver(v4(40000))), "a client that no flow names")
-		assert.Equal(t, kept(tickets, dscp.OfClass(5)), gw.sweep(s.receiver(v6(40000))), "the same on IPv6")
+		assert.Equal(t, kept(20, markOf(1)), gw.sweep(six), "IPv6")
+		assert.Equal(t, kept(20, markOf(1)), newGateway(t, 8884).sweep(six), "a second gateway port")
+		assert.Equal(t, unmarked(), newGateway(t, 53).sweep(six), "somebody else's traffic")
+		assert.Equal(t, map[byte]byte{0: markOf(3)}, gw.sweep(s.receiver(reliable.Client)), "QoS 1 stays in its class")
+		assert.Equal(t, kept(tickets, markOf(5)), gw.sweep(s.receiver(v4(40000))), "a client that no flow names")
+		assert.Equal(t, kept(tickets, markOf(5)), gw.sweep(s.receiver(v6(40000))), "the same on IPv6")
 
 		large := gw
 		large.size = 1500
-		assert.Equal(t, untouched(), large.sweep(s.receiver(v4(30002))), "the switch sees no ports in fragments")
+		assert.Equal(t, withoutSurplus(untouched()), large.sweep(s.receiver(v4(30002))), "the switch sees no ports in fragments")
 
 		s.Ofctl("add-flow", "priority=1,in_port=1,actions=goto_table:1")
 		s.Ofctl("add-flow", "table=1,actions=write_actions(output:2)")
 		s.settle()
-		assert.Equal(t, kept(20, dscp.OfClass(1)), gw.sweep(six), "a site that forwards by action set")
+		assert.Equal(t, kept(20, markOf(1)), gw.sweep(six), "a site that forwards by action set")
 
 		c.awaitAudit(len(target.Flows))
 		assert.Zero(t, c.Status()[0].Repairs, "what we read back equals what we wrote")
@@ -92,7 +91,7 @@ func TestMetersHoldTheBudgetWithoutTickets(t *testing.T) {
 			assert.LessOrEqual(t, got, flow.PacketRate*(seconds+0.1)+1, "the rate and one burst")
 			assert.Greater(t, got, flow.Share*float64(rounds)/2)
 			r.mu.Lock()
-			assert.Equal(t, dscp.OfClass(flow.Class), r.marked[0])
+			assert.Equal(t, markOf(flow.Class), r.marked[0])
 			r.mu.Unlock()
 		}
 	})
@@ -148,7 +147,7 @@ func TestOtherPlacesInTheSwitch(t *testing.T) {
 		settings := s.dialling()
 		settings.Cookie, settings.Priority, settings.FirstTable, settings.FirstGroup, settings.Register = 5, 77, 251, 8, new(uint8(0))
 		start(t, settings, 0).enforce(targetOf(flowOf(v4(1), 4, 33)))
-		assert.Equal(t, kept(33, dscp.OfClass(4)), newGateway(t, gatewayPort).sweep(s.receiver(v4(1))))
+		assert.Equal(t, kept(33, markOf(4)), newGateway(t, gatewayPort).sweep(s.receiver(v4(1))))
 		assert.NotRegexp(t, "(?i)reg13|table[=:]20|100000|65000|70726478", strings.Join(s.Dump(), "\n"))
 	})
 }

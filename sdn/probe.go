@@ -60,12 +60,10 @@ func (a abilities) check(s Settings, want *ruleset) error {
 	}
 	switch {
 	case !a.registers:
-		return fmt.Errorf("drop: %s needs Open vSwitch's register %d and its resubmit action, which it lacks; "+
+		return fmt.Errorf("drop: %s needs Open vSwitch's register %d, which it lacks; "+
 			"only drop: select is plain OpenFlow", s.Drop, *s.Register)
 	case s.classTable() >= a.Tables:
 		return fmt.Errorf("it has %d tables, and ours would be %d to %d; lower first_table", a.Tables, s.flowTable(), s.classTable())
-	case uint64(len(want.groups)) > uint64(a.indirectGroups):
-		return fmt.Errorf("it has room for %d indirect groups, and the classes need %d", a.indirectGroups, len(want.groups))
 	case s.Drop == DropMeter && a.maxMeter == 0:
 		return errors.New("it has no meters that drop; use drop: ticket")
 	}

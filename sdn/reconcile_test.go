@@ -13,7 +13,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/priodex/priodex/internal/base/dscp"
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/plan"
 )
@@ -77,9 +76,8 @@ func TestDriftIsRepairedAndOthersAreLeftAlone(t *testing.T) {
 			{"mod-flows", "table=200,udp,tp_dst=20000,actions=drop"},
 			{"add-flow", "table=200,priority=200,udp,nw_dst=198.18.0.2,tp_dst=20000,actions=drop"},
 			{"add-flow", "cookie=0x7072647812345677,table=9,tcp,dl_vlan=3,actions=pop_vlan"},
-			{"mod-group", "group_id=100003,type=all,bucket=output:1"},
+			{"mod-flows", "table=202,actions=drop"},
 			{"add-group", "group_id=165535,type=all"},
-			{"del-groups", "group_id=100000"},
 			{"mod-meter", "meter=100000,kbps,band=type=drop,rate=1"},
 			{"add-meter", "meter=100001,kbps,band=type=drop,rate=1"},
 		} {
@@ -110,7 +108,7 @@ func TestASwitchThatRestartsOrIsCutOffEndsRight(t *testing.T) {
 		target := targetOf(flowOf(top.address, 0, 63), flowOf(low.address, 4, 7), flowOf(v6(20003), 1, 1))
 		c.Apply(target)
 		require.EqualError(t, c.Confirm(t.Context()), "switch 0000000000000001 is not connected: the switch was silent for 1.5s")
-		assert.Equal(t, kept(50, dscp.OfClass(6)), gw.sweep(low), "the old plan holds meanwhile")
+		assert.Equal(t, kept(50, markOf(6)), gw.sweep(low), "the old plan holds meanwhile")
 		r.cut.Store(false)
 		c.await("the new plan", func(s SwitchStatus) bool { return s.InSync })
 		finish()
@@ -121,7 +119,7 @@ func TestASwitchThatRestartsOrIsCutOffEndsRight(t *testing.T) {
 		s.Forward()
 		testenv.Await(t, "the rules to return", func() bool { return slices.Equal(want, s.Dump()) })
 		s.settle()
-		assert.Equal(t, kept(7, dscp.OfClass(4)), gw.sweep(low))
+		assert.Equal(t, kept(7, markOf(4)), gw.sweep(low))
 	})
 }
 
@@ -149,7 +147,7 @@ func TestPlanChangesLoseNoTopClassEvent(t *testing.T) {
 		t.Logf("all %d top-class events arrived", finish())
 		top.mu.Lock()
 		defer top.mu.Unlock()
-		assert.Equal(t, dscp.OfClass(0), top.marked[0])
+		assert.Equal(t, markOf(0), top.marked[0])
 		rules := slices.DeleteFunc(s.Dump(), func(line string) bool { return len(containing([]string{line}, "metadata")) > 0 })
 		assert.Equal(t, s.fresh(s.dialling(), target), rules)
 	})
@@ -199,7 +197,7 @@ func TestASwitchWithoutBundles(t *testing.T) {
 		assert.Len(t, s.Dump(), len(before)+1, "only the fence stays")
 		c.enforce(target)
 		s.settle()
-		assert.Equal(t, kept(30, dscp.OfClass(2)), gw.sweep(s.receiver(v4(20001))))
+		assert.Equal(t, kept(30, markOf(2)), gw.sweep(s.receiver(v4(20001))))
 	})
 }
 

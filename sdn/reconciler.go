@@ -1,6 +1,7 @@
 package sdn
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -25,6 +26,10 @@ type reconciler struct {
 	// target is what installed was compiled from.
 	target Target
 	fences []fence
+	// survey is what was last found of other people's rules.
+	survey survey
+	// anyRegister lets the survey move us to another register.
+	anyRegister bool
 }
 
 // reconcile sends what differs, and returns the number of changes.
@@ -51,6 +56,11 @@ func (r *reconciler) attempt(target Target) (int, error) {
 		if err := r.write(); err != nil {
 			return 0, err
 		}
+	}
+	clash := r.survey.clash(r.settings)
+	if clash != nil && target.uses(dpid(r.abilities.DPID)) {
+		// Our rules would break the site's forwarding, so they go.
+		return 0, errors.Join(clash, r.change(diff(have, newRuleset(0))))
 	}
 	want, c, err := r.prepare(have, remembered, target)
 	if err != nil {

@@ -33,7 +33,7 @@ func Remove(ctx context.Context, settings Settings, links []plan.Link) error {
 	stop()
 	err = errors.Join(err, <-stopped)
 	for _, link := range links {
-		if link.Switch.Interface != "" {
+		if link.Switch != nil && link.Switch.Interface != "" {
 			err = errors.Join(err, queues.Remove(link.Switch.Interface))
 		}
 	}

@@ -16,6 +16,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 	"github.com/priodex/priodex/sdn/internal/openflow"
 )
 
@@ -44,6 +45,8 @@ func TestSettingsNameTheBadField(t *testing.T) {
 		{"drop", Settings{Drop: "random"}},
 		{"first_table", Settings{FirstTable: 252}},
 		{"register", Settings{Register: new(uint8(16))}},
+		{"first_queue", Settings{FirstQueue: new(uint32(1 << 20))}},
+		{"marks.control", Settings{Marks: policy.Marks{Control: 64}}},
 		{"range_size", Settings{RangeSize: 7}},
 		{"range_size", Settings{FirstGroup: math.MaxUint32}},
 	} {
@@ -111,7 +114,7 @@ func TestBadTargetsAreRefused(t *testing.T) {
 }
 
 func TestAMappedAddressIsIPv4(t *testing.T) {
-	assert.Equal(t, clientMatch(v4(7)), clientMatch(netip.MustParseAddrPort("[::ffff:198.18.0.2]:7")))
+	assert.Equal(t, Flow{Client: v4(7)}.match(), Flow{Client: netip.MustParseAddrPort("[::ffff:198.18.0.2]:7")}.match())
 }
 
 func TestMetersNeverExceedThePlanByMoreThanTheirLeastRate(t *testing.T) {
@@ -133,7 +136,6 @@ func TestAbilitiesThatAreLacking(t *testing.T) {
 		want string
 	}{
 		{DropTicket, func(a *abilities) { a.Tables = 202 }, "it has 202 tables, and ours would be 200 to 202"},
-		{DropTicket, func(a *abilities) { a.indirectGroups = 0 }, "room for 0 indirect groups"},
 		{DropMeter, func(a *abilities) { a.maxMeter = 0 }, "no meters"},
 		{DropSelect, func(a *abilities) { a.selectGroups = 2 }, "room for 2 select groups, and the plan needs 3"},
 	} {

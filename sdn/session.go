@@ -15,11 +15,15 @@ type session struct {
 	address    string
 	// damaged says that the audit found our rules changed, and that they are not repaired yet.
 	damaged bool
+	// surveyDue is when other people's rules are next read, and tallyDue our counters.
+	surveyDue, tallyDue time.Time
+	tally               tally
 
 	// The controller's mutex guards these.
 	progress progress
 	rules    int
 	counters [cookieSlices]map[netip.AddrPort]Counter
+	traffic  Traffic
 }
 
 // auditRest is how many times as long as a read took the switch is left in
@@ -31,6 +35,7 @@ func (s *session) run() {
 	timer := time.NewTimer(interval / cookieSlices)
 	defer timer.Stop()
 	var tried *revision
+	s.resurvey()
 	for slice, again := 0, false; ; {
 		latest := s.controller.latest.Load()
 		if latest.number > 0 && (latest != tried || again) {
@@ -45,7 +50,8 @@ func (s *session) run() {
 		case <-latest.superseded:
 		case <-timer.C:
 			start := time.Now()
-			again = s.installed == nil || s.drifted(slice) || s.claimDue()
+			s.retally()
+			again = s.resurvey() || s.installed == nil || s.drifted(slice) || s.claimDue()
 			slice = (slice + 1) % cookieSlices
 			// The cap keeps a switch that stalled once from going unwatched.
 			timer.Reset(max(interval/cookieSlices-time.Since(start), min(auditRest*time.Since(start), interval/2)))
@@ -77,6 +83,7 @@ func (s *session) enforce(r *revision) (ok bool) {
 		}
 		if repaired {
 			s.record.repairs++
+			s.record.repaired = [2]time.Time{s.record.repaired[1], time.Now()}
 		}
 	})
 	switch {

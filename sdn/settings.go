@@ -10,14 +10,15 @@ import (
 
 	"github.com/priodex/priodex/internal/base/hostport"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 )
 
 // DropMode names a way for a switch to shed a flow's packets.
 type DropMode string
 
 const (
-	// DropTicket compares the ticket that the gateway wrote into each packet's
-	// DSCP with the flow's keep level. It is exact, and spares control packets.
+	// DropTicket sheds each event whose ticket exceeds its flow's keep level. It is
+	// exact, and spares control packets. [Link.Marked] says how the gateway writes the ticket.
 	DropTicket DropMode = "ticket"
 	// DropMeter polices each flow at its planned rate, and works with any gateway.
 	DropMeter DropMode = "meter"
@@ -52,8 +53,8 @@ type Settings struct {
 
 	// Cookie is the upper half of the cookie of each of our rules.
 	Cookie uint32 `json:"cookie,omitempty"`
-	// Priority is that of our rules in table 0. It must exceed that of every
-	// other rule there that matches the gateway's packets.
+	// Priority, and the one below it, are those of our rules in table 0. They must
+	// exceed that of every other rule there that matches packets for a narrow link.
 	Priority uint16 `json:"priority,omitempty"`
 	// FirstTable is the first of the three tables that are ours.
 	FirstTable uint8 `json:"first_table,omitempty"`
@@ -61,8 +62,14 @@ type Settings struct {
 	FirstGroup uint32 `json:"first_group,omitempty"`
 	FirstMeter uint32 `json:"first_meter,omitempty"`
 	RangeSize  uint32 `json:"range_size,omitempty"`
-	// Register is the Open vSwitch register whose lowest 17 bits are ours.
+	// Register is the Open vSwitch register that is ours. Left unset, it gives
+	// way to a free one in any switch where somebody else's rules use it.
 	Register *uint8 `json:"register,omitempty"`
+	// FirstQueue, when set, also sends class c to queue FirstQueue + c of the
+	// switch's own QoS records.
+	FirstQueue *uint32 `json:"first_queue,omitempty"`
+
+	Marks policy.Marks `json:"marks,omitzero"`
 }
 
 // TLS names PEM files. They are read for each connection, so they can be renewed in place.
@@ -78,7 +85,8 @@ const (
 	lastTable    = 253 // Open vSwitch keeps 254 for itself
 	lastRegister = 15
 	lastID       = 0xffff0000 // the highest meter id; groups go a little further
-	minRangeSize = 8          // a group for each class and one for control packets
+	lastQueue    = 0xf000 - 1 // Open vSwitch's
+	minRangeSize = 8
 	minInterval  = 100 * time.Millisecond
 )
 
@@ -95,6 +103,7 @@ func (s Settings) WithDefaults() Settings {
 	s.FirstMeter = cmp.Or(s.FirstMeter, 100000)
 	s.RangeSize = cmp.Or(s.RangeSize, 65536)
 	s.Register = cmp.Or(s.Register, new(uint8(13)))
+	s.Marks = s.Marks.WithDefaults()
 	return s
 }
 
@@ -129,6 +138,16 @@ func (s Settings) Validate() error {
 	}
 	if last := uint64(max(s.FirstGroup, s.FirstMeter)) + uint64(s.RangeSize) - 1; last > lastID {
 		problems.add("range_size", "with first_group and first_meter it reaches id %d, and the highest is %d", last, uint32(lastID))
+	}
+	if s.FirstQueue != nil && *s.FirstQueue > lastQueue-policy.MarkedClasses {
+		problems.add("first_queue", "must be at most %d", lastQueue-policy.MarkedClasses)
+	}
+	if joined, ok := s.Marks.Validate().(interface{ Unwrap() []error }); ok {
+		for _, err := range joined.Unwrap() {
+			if field, ok := errors.AsType[*plan.FieldError](err); ok {
+				problems.add("marks."+field.Path, "%s", field.Problem)
+			}
+		}
 	}
 	return errors.Join(problems...)
 }

@@ -11,7 +11,8 @@ import (
 // flow's rule stands alone: there are no ids to allot, and no client is named twice.
 func shortcut(settings Settings, last, next Target, id dpid, installed *ruleset) (c *changes, ok bool) {
 	if settings.Drop != DropTicket || installed.ambiguous ||
-		!slices.Equal(last.GatewayPorts, next.GatewayPorts) || !slices.EqualFunc(last.Links, next.Links, sameRules) {
+		!slices.Equal(last.GatewayPorts, next.GatewayPorts) || !slices.Equal(last.BrokerPorts, next.BrokerPorts) ||
+		!slices.EqualFunc(last.Links, next.Links, sameRules) {
 		return nil, false
 	}
 	total := len(next.Flows)
@@ -40,7 +41,8 @@ func shortcut(settings Settings, last, next Target, id dpid, installed *ruleset)
 }
 
 func sameRules(a, b Link) bool {
-	return a.Name == b.Name && a.DefaultClass == b.DefaultClass && slices.Equal(a.Subnets, b.Subnets) && reflect.DeepEqual(a.Switch, b.Switch)
+	return a.Name == b.Name && a.Parent == b.Parent && a.DefaultClass == b.DefaultClass && a.Marked == b.Marked &&
+		slices.Equal(a.Subnets, b.Subnets) && reflect.DeepEqual(a.Switch, b.Switch)
 }
 
 // differing leaves out the flows that two lists have in common, as far as

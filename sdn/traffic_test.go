@@ -179,7 +179,7 @@ func (g gateway) stream(r *receiver) (finish func() (sent int64)) {
 
 // kept is what a sweep should find of a flow: ticket 0 as control, and the tickets up to keep in the class.
 func kept(keep int, codePoint byte) map[byte]byte {
-	marked := map[byte]byte{0: 0}
+	marked := map[byte]byte{0: byte(marks.Control)}
 	for ticket := 1; ticket <= keep; ticket++ {
 		marked[byte(ticket)] = codePoint
 	}
@@ -193,6 +193,30 @@ func untouched() map[byte]byte {
 		marked[ticket] = ticket
 	}
 	return marked
+}
+
+// unmarked is what a sweep finds of other people's traffic: our marks are gone.
+func unmarked() map[byte]byte {
+	found := withoutSurplus(untouched())
+	for _, mark := range append([]int{marks.Control}, marks.Classes...) {
+		found[byte(mark)] = 0
+	}
+	return found
+}
+
+func withoutSurplus(found map[byte]byte) map[byte]byte {
+	delete(found, byte(marks.Surplus))
+	return found
+}
+
+// trusted is what a sweep finds of a marked flow: our marks stay, and any other DSCP becomes the class's.
+func trusted(class int) map[byte]byte {
+	found := withoutSurplus(kept(tickets, markOf(class)))
+	found[0] = markOf(class)
+	for _, mark := range append([]int{marks.Control}, marks.Classes...) {
+		found[byte(mark)] = byte(mark)
+	}
+	return found
 }
 
 func writeLines(t testing.TB, lines []string) string {

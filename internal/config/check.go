@@ -56,7 +56,10 @@ func (f *File) CheckState(state plan.State) error {
 			found.add(path+".priorities", "is %d, and a switch port's queues hold at most %d classes", link.Priorities, maxSwitchClasses)
 		}
 		if link.Switch == nil {
-			found.add(path+".switch", `is required under openflow, such as {dpid: "0000000000000001", port: 2}`)
+			// A nested link starts where its parent does, and a parent is kept by its children's plan.
+			if !startsAtASwitch(state.Links, link) && !slices.ContainsFunc(state.Links, func(l plan.Link) bool { return l.Parent == link.Name }) {
+				found.add(path+".switch", `is required under openflow, such as {dpid: "0000000000000001", port: 2}`)
+			}
 			continue
 		}
 		isOurs := func(dpid string) bool { return sameDPID(dpid, link.Switch.DPID) }
@@ -65,6 +68,17 @@ func (f *File) CheckState(state plan.State) error {
 		}
 	}
 	return errors.Join(found...)
+}
+
+func startsAtASwitch(links []plan.Link, link plan.Link) bool {
+	for range links { // which ends a cycle too
+		i := slices.IndexFunc(links, func(l plan.Link) bool { return l.Name == link.Parent })
+		if link.Switch != nil || i < 0 {
+			break
+		}
+		link = links[i]
+	}
+	return link.Switch != nil
 }
 
 func sameDPID(a, b string) bool {

@@ -30,6 +30,9 @@ var built sync.Map // command name → func() ([]byte, error)
 // Binary builds one of the project's commands, once for each test process, and returns its path.
 func Binary(t testing.TB, name string) string {
 	t.Helper()
+	if InGuest() {
+		return filepath.Join(guestShare, "bin", name)
+	}
 	path := filepath.Join(Root(), "bin", name)
 	build, _ := built.LoadOrStore(name, sync.OnceValues(func() ([]byte, error) {
 		command := exec.Command("go", "build", "-o", path, "./cmd/"+name)

@@ -1,5 +1,6 @@
 // Package queues gives a Linux interface a strict-priority queue for each class,
 // behind one shaper at the link's rate. Packets are sorted by their DSCP.
+// Traffic that is not ours is sure of a share of the link, and may use what is idle.
 //
 // On other systems every function returns [errors.ErrUnsupported].
 package queues
@@ -10,15 +11,24 @@ import (
 	"os"
 
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 )
 
-// Other is the class of the queue that goes ahead of all classes. It holds
-// control packets and all traffic that has no class's code point.
-const Other = -1
+// The queues that belong to no priority class.
+const (
+	// Other holds all traffic that has none of our marks.
+	Other = -1
+	// Control holds the gateway's control packets, and goes ahead of every class.
+	Control = -2
+	// Management holds API calls, ARP, neighbour discovery and routing. It shares the bandwidth of [Other].
+	Management = -3
+	// Surplus drops the events that a switch should have shed.
+	Surplus = -4
+)
 
-// Queue reports on one class's queue.
+// Queue reports on one queue.
 type Queue struct {
-	// Class is a priority class, or [Other].
+	// Class is a priority class, or one of the constants from [Other] to [Surplus].
 	Class int   `json:"class"`
 	DSCP  uint8 `json:"dscp"`
 	// Limit and Waiting are in packets.
@@ -32,7 +42,7 @@ type Queue struct {
 // Status reports on an interface.
 type Status struct {
 	Bandwidth plan.Bandwidth `json:"bandwidth"`
-	// Queues are in the order in which they are served.
+	// Queues are [Control], the classes from the highest, [Management], [Other] and [Surplus].
 	Queues []Queue `json:"queues"`
 	// Warning says why the queues cannot work as they should on this interface, if they cannot.
 	Warning string `json:"warning,omitempty"`
@@ -41,11 +51,20 @@ type Status struct {
 // ErrNotSet is the error of [Show] for an interface that does not have our queues.
 var ErrNotSet = errors.New("it has none of our queues")
 
-// Set makes an interface's queues fit a link's bandwidth, and shares the link's
-// buffer among its priorities. It changes only what differs, in place, so that
-// waiting packets stay. It refuses an interface that somebody else has given a
-// queueing discipline.
-func Set(name string, link plan.Link) error { return about(name, set(name, link.WithDefaults())) }
+// Set is [Configure] for a link with the default marks.
+func Set(name string, link plan.Link) error { return Configure(name, ShapeOf(link, policy.Marks{}, 0)) }
+
+// Configure gives an interface queues of a shape. It changes only what differs,
+// in place, so that waiting packets stay. It refuses an interface that somebody
+// else has given a queueing discipline. If the interface is a port of Open
+// vSwitch, and ovs-vsctl may be used, the port gets a QoS record of type
+// linux-noop, without which Open vSwitch deletes the queues when it restarts.
+func Configure(name string, shape Shape) error {
+	if err := shape.check(); err != nil {
+		return about(name, err)
+	}
+	return about(name, configure(name, shape))
+}
 
 // Remove gives an interface its default queue back. It leaves alone an
 // interface that does not have our queues.

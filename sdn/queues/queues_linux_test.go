@@ -12,9 +12,9 @@ import (
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
 
-	"github.com/priodex/priodex/internal/base/dscp"
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 )
 
 func tc(t *testing.T) string {
@@ -42,7 +42,7 @@ func TestSetIsRepeatableAndReversible(t *testing.T) {
 		status, err := Show("lo")
 		require.NoError(t, err)
 		assert.EqualValues(t, 40e9, status.Bandwidth)
-		assert.Equal(t, Queue{Class: 0, DSCP: 46, Limit: 2000}, status.Queues[1])
+		assert.Equal(t, Queue{Class: 0, DSCP: 34, Limit: 2000}, status.Queues[1])
 		assert.Empty(t, status.Warning)
 		testenv.Run(t, "tc", "filter", "del", "dev", "lo", "parent", "1:")
 		require.NoError(t, Set("lo", link))
@@ -79,9 +79,11 @@ func dialClass(t *testing.T, to net.Addr, class int) net.Conn {
 	require.NoError(t, err)
 	t.Cleanup(func() { conn.Close() })
 	tos := 1 // an ECN bit, which is no part of the code point
-	if class != Other {
-		tos |= int(dscp.OfClass(class)) << 2
+	marks := policy.Marks{}.WithDefaults()
+	if class >= 0 {
+		tos |= marks.Classes[class] << 2
 	}
+	tos |= map[int]int{Control: marks.Control, Surplus: marks.Surplus, Management: marks.Management}[class] << 2
 	if to.(*net.UDPAddr).IP.To4() != nil {
 		require.NoError(t, ipv4.NewConn(conn).SetTOS(tos))
 	} else {
@@ -110,7 +112,8 @@ func TestClassesLeaveInOrderAtTheLinksRate(t *testing.T) {
 				_, err := senders[class].Write(bytes.Repeat([]byte{byte(class)}, size))
 				require.NoError(t, err)
 			}
-			for _, class := range order() {
+			served := order()[:1+policy.MarkedClasses]
+			for _, class := range served {
 				senders[class] = dialClass(t, receiver.LocalAddr(), class)
 				send(class, size) // uses up the leaf's own rate
 				receive()
@@ -118,10 +121,10 @@ func TestClassesLeaveInOrderAtTheLinksRate(t *testing.T) {
 
 			// One huge packet holds the link for half a second, while the queues fill.
 			began := time.Now()
-			send(Other, 62500)
+			send(Control, 62500)
 			receive()
 			var want, got []int
-			for _, class := range slices.Backward(order()) {
+			for _, class := range slices.Backward(served) {
 				for range each + 2 {
 					send(class, size)
 				}

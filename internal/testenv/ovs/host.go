@@ -12,6 +12,15 @@ type Host struct {
 	name string // empty for the test's own namespace
 }
 
+// NewHost makes a network namespace that has only its loopback interface.
+func NewHost(t testing.TB, name string) Host {
+	t.Helper()
+	testenv.Run(t, "ip", "netns", "add", name)
+	host := Host{t: t, name: name}
+	host.Run("ip", "link", "set", "lo", "up")
+	return host
+}
+
 func (h Host) command(program string, args []string) (string, []string) {
 	if h.name == "" {
 		return program, args

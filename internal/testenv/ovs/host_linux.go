@@ -9,14 +9,12 @@ import (
 	"github.com/vishvananda/netns"
 )
 
-// ListenUDP opens a socket on the host, which lasts until the test ends.
-func (h Host) ListenUDP(address netip.AddrPort) *net.UDPConn {
-	h.t.Helper()
-	var conn *net.UDPConn
-	opened := make(chan error)
+// Do calls f in the host's namespace, where any socket that it opens stays.
+func (h Host) Do(f func() error) error {
+	done := make(chan error)
 	go func() {
 		runtime.LockOSThread() // never unlocked, so that the thread ends with the goroutine
-		opened <- func() error {
+		done <- func() error {
 			namespace, err := netns.GetFromName(h.name)
 			if err != nil {
 				return err
@@ -25,11 +23,19 @@ func (h Host) ListenUDP(address netip.AddrPort) *net.UDPConn {
 			if err := netns.Set(namespace); err != nil {
 				return err
 			}
-			conn, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(address))
-			return err
+			return f()
 		}()
 	}()
-	require.NoError(h.t, <-opened)
+	return <-done
+}
+
+// ListenUDP opens a socket on the host, which lasts until the test ends.
+func (h Host) ListenUDP(address netip.AddrPort) (conn *net.UDPConn) {
+	h.t.Helper()
+	require.NoError(h.t, h.Do(func() (err error) {
+		conn, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(address))
+		return err
+	}))
 	h.t.Cleanup(func() { conn.Close() })
 	return conn
 }

@@ -1,5 +1,5 @@
-// Package ovs runs a private Open vSwitch, with the userspace datapath, for a
-// test inside [testenv.Isolated].
+// Package ovs runs a private Open vSwitch, for a test inside [testenv.Isolated].
+// It has the userspace datapath, or the kernel's in an emulated guest.
 package ovs
 
 import (
@@ -42,7 +42,11 @@ func Start(t testing.TB) *Daemon {
 }
 
 func (d *Daemon) startSwitch() {
-	d.Process = testenv.Start(d.t, "ovs-vswitchd", "--disable-system", "--pidfile", "-vsyslog:off")
+	args := []string{"--pidfile", "-vsyslog:off", "-vconsole:warn"}
+	if !testenv.InGuest() {
+		args = append(args, "--disable-system")
+	}
+	d.Process = testenv.Start(d.t, "ovs-vswitchd", args...)
 }
 
 func (d *Daemon) awaitFile(path string) {
@@ -69,6 +73,14 @@ func (d *Daemon) Vsctl(args ...string) string {
 	return testenv.Run(d.t, "ovs-vsctl", append([]string{"--retry", "--timeout=30"}, args...)...)
 }
 
+// Datapath returns the type of datapath that bridges get.
+func Datapath() string {
+	if testenv.InGuest() {
+		return "system"
+	}
+	return "netdev"
+}
+
 // Bridge is one OpenFlow switch.
 type Bridge struct {
 	*Daemon
@@ -81,7 +93,7 @@ type Bridge struct {
 func (d *Daemon) AddBridge(name string, dpid uint64) *Bridge {
 	d.t.Helper()
 	b := &Bridge{Daemon: d, Name: name, DPID: fmt.Sprintf("%016x", dpid)}
-	d.Vsctl("add-br", name, "--", "set", "Bridge", name, "datapath_type=netdev", "fail_mode=secure",
+	d.Vsctl("add-br", name, "--", "set", "Bridge", name, "datapath_type="+Datapath(), "fail_mode=secure",
 		"other_config:disable-in-band=true", "other_config:datapath-id="+b.DPID)
 	return b
 }
@@ -135,9 +147,7 @@ func (b *Bridge) Attach(name string, port int, addresses ...string) {
 // AddHost is Attach for a new network namespace, which takes the interface's name.
 func (b *Bridge) AddHost(name string, port int, addresses ...string) Host {
 	b.t.Helper()
-	testenv.Run(b.t, "ip", "netns", "add", name)
-	host := Host{t: b.t, name: name}
-	host.Run("ip", "link", "set", "lo", "up")
+	host := NewHost(b.t, name)
 	b.plug(host, name, port, addresses)
 	return host
 }
@@ -150,7 +160,9 @@ func (b *Bridge) plug(host Host, name string, port int, addresses []string) {
 		pair = append(pair, "netns", host.name)
 	}
 	testenv.Run(b.t, "ip", pair...)
-	host.Run("ethtool", "-K", name, "tx", "off") // the userspace datapath would forward unfinished checksums
+	if !testenv.InGuest() {
+		host.Run("ethtool", "-K", name, "tx", "off") // the userspace datapath would forward unfinished checksums
+	}
 	host.Run("ip", "link", "set", name, "up")
 	for _, address := range addresses {
 		add := []string{"address", "add", address, "dev", name}

@@ -18,12 +18,11 @@ const (
 	instructionApply = 4
 	instructionMeter = 6
 
-	nicira         = 0x2320
-	niciraMove     = 6
-	niciraLoad     = 7
-	niciraResubmit = 14
-	sameInPort     = 0xfff8
-	dscpBits       = 6
+	nicira     = 0x2320
+	niciraMove = 6
+	niciraLoad = 7
+	portTable  = 0xfffffff9
+	dscpBits   = 6
 )
 
 // element frames the body of an action or instruction.
@@ -68,10 +67,9 @@ func CopyDSCP(register uint8) Actions {
 	return Actions(element(actionExperimenter, b))
 }
 
-// Resubmit looks the packet up in a table, which may be an earlier one. It is Open vSwitch's.
-func Resubmit(table uint8) Actions {
-	return Actions(element(actionExperimenter, append(be.AppendUint16(niciraBody(niciraResubmit), sameInPort), table)))
-}
+// Restart looks the packet up in table 0 again. Unlike Open vSwitch's resubmit
+// it keeps the meaning of a miss there, such as a packet-in under OpenFlow 1.0.
+func Restart() Actions { return Output(portTable) }
 
 // UseMeter passes the packet through a meter.
 func UseMeter(id uint32) Instructions {

@@ -59,6 +59,7 @@ func TestOpenVSwitchDecodesEveryMessage(t *testing.T) {
 			"TABLE_STATUS: (off) REQUESTFORWARD: (off) secondary: PACKET_IN: (off) PORT_STATUS: (off) FLOW_REMOVED: (off) " +
 			"ROLE_STATUS: (off) TABLE_STATUS: (off) REQUESTFORWARD: (off)"},
 		{descriptionRequest, "OFPST_DESC request (OF1.3):"},
+		{tablesRequest, "OFPST_TABLE request (OF1.3):"},
 		{groupsRequest, "OFPST_GROUP_DESC request (OF1.3): group_id=ALL"},
 		{groupFeaturesRequest, "OFPST_GROUP_FEATURES request (OF1.3):"},
 		{metersRequest, "OFPST_METER_CONFIG request (OF1.3): meter=all"},
@@ -72,8 +73,8 @@ func TestOpenVSwitchDecodesEveryMessage(t *testing.T) {
 			"OFPT_FLOW_MOD (OF1.3): ADD priority=0,metadata=0x5/0x5 check_overlap actions=drop"},
 		{GroupMod{Add, group}, "OFPT_GROUP_MOD (OF1.3): ADD group_id=1,type=select," +
 			"bucket=weight:90,actions=set_queue:2,output:3,bucket=weight:10,actions=drop"},
-		{GroupMod{Modify, Group{2, Indirect, Bucket(0, SetDSCP(46)+Resubmit(0))}},
-			"OFPT_GROUP_MOD (OF1.3): MOD group_id=2,type=indirect,bucket=actions=set_field:46->ip_dscp,resubmit(,0)"},
+		{GroupMod{Modify, Group{2, Indirect, Bucket(0, SetDSCP(46)+Restart())}},
+			"OFPT_GROUP_MOD (OF1.3): MOD group_id=2,type=indirect,bucket=actions=set_field:46->ip_dscp,TABLE"},
 		{GroupMod{Delete, group}, "OFPT_GROUP_MOD (OF1.3): DEL group_id=1,type=all"},
 		{MeterMod{Add, Meter{5, Kilobits, 30, 13}}, "OFPT_METER_MOD (OF1.3): ADD meter=5 kbps burst bands= type=drop rate=30 burst_size=13"},
 		{MeterMod{Modify, Meter{5, Packets, 9, 4}}, "OFPT_METER_MOD (OF1.3): MOD meter=5 pktps burst bands= type=drop rate=9 burst_size=4"},
@@ -98,13 +99,14 @@ func randomRule(r *rand.Rand) Rule {
 	}
 	port := func() uint16 { return uint16(r.IntN(2) * r.IntN(1<<16)) }
 	register, mask := uint8(r.IntN(registers)), r.Uint32()>>1|1
-	match := UDP(netip.PrefixFrom(address, min(r.IntN(2*address.BitLen()), address.BitLen())), port(), port())
+	to := netip.PrefixFrom(address, min(r.IntN(2*address.BitLen()), address.BitLen()))
+	match := []Match{UDP(to, port(), port()), TCP(to, port(), port()), InPort(1+r.Uint32N(1000)) + IP(to), IP(to) + Fragment()}[r.IntN(4)]
 	if r.IntN(2) == 0 {
 		match = Metadata(uint64(mask), uint64(mask)) + match + Register(register, r.Uint32()&mask, mask)
 	}
 	choices := []Actions{
 		Output(1 + r.Uint32N(1000)), SetQueue(r.Uint32N(8)), ToGroup(r.Uint32N(1 << 30)), SetDSCP(uint8(r.IntN(64))),
-		Load(register, uint8(r.IntN(20)), 10, r.Uint32N(1<<10)), CopyDSCP(register), Resubmit(uint8(r.IntN(250))),
+		Load(register, uint8(r.IntN(20)), 10, r.Uint32N(1<<10)), CopyDSCP(register), Restart(),
 	}
 	var instructions Instructions
 	for _, next := range []Instructions{UseMeter(1 + r.Uint32N(1<<20)), Apply(choices[r.IntN(7)] + choices[r.IntN(7)]), GotoTable(201)} {

@@ -165,7 +165,7 @@ func FuzzAnswers(f *testing.F) {
 	for range 20 {
 		f.Add(statsRecord(randomRule(random)))
 	}
-	f.Add(append([]byte{0, 40, 1, 0, 0, 0, 0, 1}, Bucket(1, Resubmit(0))...))
+	f.Add(append([]byte{0, 40, 1, 0, 0, 0, 0, 1}, Bucket(1, Restart())...))
 	f.Add(append([]byte{0, 24, 0, 5, 0, 0, 0, 1}, element(bandDrop, make([]byte, 8))...))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		offersOurVersion(frame{body: b})

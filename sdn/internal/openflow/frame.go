@@ -1,6 +1,6 @@
 // Package openflow speaks the part of OpenFlow 1.3 that a controller needs in
 // order to read and change rules, groups and meters. It adds the ONF's bundle
-// extension and three of Open vSwitch's actions, and knows nothing of plans.
+// extension and two of Open vSwitch's actions, and knows nothing of plans.
 //
 // Matches, instructions and buckets are kept in wire form, as strings. So rules
 // compare with ==, serve as map keys, and survive whatever a switch puts in them.

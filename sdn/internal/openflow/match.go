@@ -15,21 +15,26 @@ type Match string
 
 // A field's id is the class and number from its OXM header, without mask bit or length.
 const (
+	fieldInPort    = 0x8000<<7 | 0
 	fieldMetadata  = 0x8000<<7 | 2
 	fieldEtherType = 0x8000<<7 | 5
 	fieldDSCP      = 0x8000<<7 | 8
 	fieldProtocol  = 0x8000<<7 | 10
 	fieldIPv4Dst   = 0x8000<<7 | 12
+	fieldTCPSrc    = 0x8000<<7 | 13
+	fieldTCPDst    = 0x8000<<7 | 14
 	fieldUDPSrc    = 0x8000<<7 | 15
 	fieldUDPDst    = 0x8000<<7 | 16
 	fieldIPv6Dst   = 0x8000<<7 | 27
 	fieldRegister0 = 0x0001 << 7
+	fieldFragment  = 0x0001<<7 | 26
 	registers      = 16
 )
 
 const (
 	etherIPv4   = 0x0800
 	etherIPv6   = 0x86dd
+	protocolTCP = 6
 	protocolUDP = 17
 )
 
@@ -43,13 +48,34 @@ func appendField(b []byte, id uint32, value, mask []byte) []byte {
 	return append(append(be.AppendUint32(b, header), value...), mask...)
 }
 
+// InPort matches the packets that came in by a port.
+func InPort(port uint32) Match {
+	return Match(appendField(nil, fieldInPort, be.AppendUint32(nil, port), nil))
+}
+
 // Metadata matches the masked bits of the metadata.
 func Metadata(value, mask uint64) Match {
 	return Match(appendField(nil, fieldMetadata, be.AppendUint64(nil, value), be.AppendUint64(nil, mask)))
 }
 
+// IP matches the packets to a prefix.
+func IP(to netip.Prefix) Match { return transport(to, 0, 0, 0) }
+
 // UDP matches datagrams to a prefix. A port of 0 matches any.
 func UDP(to netip.Prefix, sourcePort, port uint16) Match {
+	return transport(to, protocolUDP, sourcePort, port)
+}
+
+// TCP is [UDP] for segments.
+func TCP(to netip.Prefix, sourcePort, port uint16) Match {
+	return transport(to, protocolTCP, sourcePort, port)
+}
+
+func transport(to netip.Prefix, protocol byte, sourcePort, port uint16) Match {
+	sourceField, portField := uint32(fieldUDPSrc), uint32(fieldUDPDst)
+	if protocol == protocolTCP {
+		sourceField, portField = fieldTCPSrc, fieldTCPDst
+	}
 	var room [64]byte
 	var scratch [2]byte
 	ether, field := uint16(etherIPv4), uint32(fieldIPv4Dst)
@@ -57,15 +83,17 @@ func UDP(to netip.Prefix, sourcePort, port uint16) Match {
 		ether, field = etherIPv6, fieldIPv6Dst
 	}
 	b := appendField(room[:0], fieldEtherType, be.AppendUint16(scratch[:0], ether), nil)
-	b = appendField(b, fieldProtocol, []byte{protocolUDP}, nil)
+	if protocol != 0 {
+		b = appendField(b, fieldProtocol, []byte{protocol}, nil)
+	}
 	if field == fieldIPv4Dst {
 		b = appendPrefix(b, field, to)
 	}
 	if sourcePort != 0 {
-		b = appendField(b, fieldUDPSrc, be.AppendUint16(scratch[:0], sourcePort), nil)
+		b = appendField(b, sourceField, be.AppendUint16(scratch[:0], sourcePort), nil)
 	}
 	if port != 0 {
-		b = appendField(b, fieldUDPDst, be.AppendUint16(scratch[:0], port), nil)
+		b = appendField(b, portField, be.AppendUint16(scratch[:0], port), nil)
 	}
 	if field == fieldIPv6Dst {
 		b = appendPrefix(b, field, to)
@@ -89,6 +117,9 @@ func Register(register uint8, value, mask uint32) Match {
 	return Match(appendField(nil, fieldRegister0+uint32(register), be.AppendUint32(nil, value), be.AppendUint32(nil, mask)))
 }
 
+// Fragment matches every fragment of an IP packet. It is Open vSwitch's.
+func Fragment() Match { return Match(appendField(nil, fieldFragment, []byte{1}, []byte{1})) }
+
 // Metadata returns the value with which m matches the metadata, if it does.
 func (m Match) Metadata() (value uint64, ok bool) {
 	fields, _ := splitFields([]byte(m), nil) // a Match is well formed
@@ -100,7 +131,7 @@ func (m Match) Metadata() (value uint64, ok bool) {
 	return 0, false
 }
 
-// Destination returns the address and UDP port that m matches, or zero where it has none.
+// Destination returns the address and port that m matches, or zero where it has none.
 func (m Match) Destination() netip.AddrPort {
 	var address netip.Addr
 	var port uint16
@@ -109,7 +140,7 @@ func (m Match) Destination() netip.AddrPort {
 		switch f.id() {
 		case fieldIPv4Dst, fieldIPv6Dst:
 			address, _ = netip.AddrFromSlice(f.value())
-		case fieldUDPDst:
+		case fieldUDPDst, fieldTCPDst:
 			port = uint16(number(f.value()))
 		}
 	}

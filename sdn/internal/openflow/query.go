@@ -10,6 +10,7 @@ import (
 const (
 	multipartDescription   = 0
 	multipartFlow          = 1
+	multipartTable         = 3
 	multipartGroupDesc     = 7
 	multipartGroupFeatures = 8
 	multipartMeterConfig   = 10
@@ -23,6 +24,7 @@ func multipart(name string, kind uint8, body []byte) plain {
 
 var (
 	descriptionRequest   = multipart("description request", multipartDescription, nil)
+	tablesRequest        = multipart("request for tables", multipartTable, nil)
 	groupsRequest        = multipart("request for groups", multipartGroupDesc, nil)
 	groupFeaturesRequest = multipart("group features request", multipartGroupFeatures, nil)
 	metersRequest        = multipart("request for meters", multipartMeterConfig, []byte{0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0})
@@ -92,6 +94,19 @@ func (c *Conn) MaxMeter() (uint32, error) {
 			return 0, nil
 		}
 		return be.Uint32(b), nil
+	})
+}
+
+// TablesInUse asks which tables hold rules.
+func (c *Conn) TablesInUse() ([]uint8, error) {
+	return query(c, tablesRequest, func(b []byte) (tables []uint8, err error) {
+		const size = 24
+		for ; len(b) >= size; b = b[size:] {
+			if be.Uint32(b[4:]) > 0 {
+				tables = append(tables, b[0])
+			}
+		}
+		return tables, nil
 	})
 }
 

@@ -46,12 +46,20 @@ func (k RuleKey) text() string {
 	for _, f := range fields {
 		text += "," + f.text()
 	}
-	return strings.NewReplacer("eth_type=0x800,nw_proto=17", "udp", "eth_type=0x86dd,nw_proto=17", "udp6").Replace(text)
+	return shorthands.Replace(text)
 }
+
+var shorthands = strings.NewReplacer(
+	"eth_type=0x800,nw_proto=17", "udp", "eth_type=0x86dd,nw_proto=17", "udp6", "eth_type=0x800", "ip", "eth_type=0x86dd", "ipv6",
+)
 
 func (f field) text() string {
 	value := number(f.value())
 	switch id := f.id(); {
+	case id == fieldInPort:
+		return fmt.Sprintf("in_port=%d", value)
+	case Match(f) == Fragment():
+		return "ip_frag=yes"
 	case id == fieldEtherType:
 		return fmt.Sprintf("eth_type=%#x", value)
 	case id == fieldProtocol:
@@ -60,9 +68,9 @@ func (f field) text() string {
 		return "nw_dst=" + f.prefixText()
 	case id == fieldIPv6Dst:
 		return "ipv6_dst=" + f.prefixText()
-	case id == fieldUDPSrc && !f.masked():
+	case (id == fieldUDPSrc || id == fieldTCPSrc) && !f.masked():
 		return fmt.Sprintf("tp_src=%d", value)
-	case id == fieldUDPDst && !f.masked():
+	case (id == fieldUDPDst || id == fieldTCPDst) && !f.masked():
 		return fmt.Sprintf("tp_dst=%d", value)
 	case id == fieldMetadata && f.masked():
 		return fmt.Sprintf("metadata=%#x/%#x", value, number(f.mask()))
@@ -124,6 +132,8 @@ func instructionText(b []byte) string {
 
 func actionText(b []byte) string {
 	switch kind, word := be.Uint16(b), be.Uint32(b[4:]); {
+	case kind == actionOutput && word == portTable:
+		return "TABLE"
 	case kind == actionOutput:
 		return fmt.Sprintf("output:%d", word)
 	case kind == actionSetQueue:
@@ -142,8 +152,6 @@ func actionText(b []byte) string {
 func niciraText(b []byte) string {
 	register := func(header []byte) uint8 { return uint8(be.Uint32(header) >> 9 % registers) }
 	switch subtype := be.Uint16(b[8:]); {
-	case subtype == niciraResubmit && Actions(b) == Resubmit(b[12]):
-		return fmt.Sprintf("resubmit(,%d)", b[12])
 	case subtype == niciraMove && len(b) == 24 && Actions(b) == CopyDSCP(register(b[20:])):
 		return fmt.Sprintf("move:OXM_OF_IP_DSCP[]->NXM_NX_REG%d[0..%d]", register(b[20:]), dscpBits-1)
 	case subtype == niciraLoad && len(b) == 24 && be.Uint32(b[12:]) == registerHeader(register(b[12:])):
