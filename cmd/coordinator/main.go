@@ -14,6 +14,8 @@ type commands struct {
 	Check    checkCommand    `cmd:"" help:"Validate a file with the service's own parser."`
 	Backup   backupCommand   `cmd:"" help:"Save the state of a folder, of etcd or of a running coordinator."`
 	Restore  restoreCommand  `cmd:"" help:"Load a backup into a folder or into etcd."`
+	Doctor   doctorCommand   `cmd:"" help:"Check a site's switches and interfaces against a file, and say how to mend each finding."`
+	Switch   switchCommand   `cmd:"" help:"Put an Open vSwitch bridge of our own before a narrow link, or take it away."`
 	Rules    rulesCommand    `cmd:"" help:"Print the OpenFlow rules that a file would install, in the syntax of ovs-ofctl."`
 	Remove   removeCommand   `cmd:"" help:"Take everything of ours out of a file's switches and interfaces."`
 	Queues   queuesCommand   `cmd:"" help:"Set up, show or remove the priority queues of a narrow interface."`

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -9,7 +10,9 @@ import (
 	"strconv"
 	"text/tabwriter"
 
+	"github.com/priodex/priodex/internal/config"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 	"github.com/priodex/priodex/sdn/queues"
 )
 
@@ -20,30 +23,57 @@ type queuesCommand struct {
 }
 
 type queuesSetCommand struct {
-	Interface  string `arg:"" help:"The narrow interface."`
-	Bandwidth  string `required:"" placeholder:"RATE" help:"The link's rate, such as 320kbit."`
-	Priorities int    `default:"7" help:"The number of classes that share the buffer."`
-	Buffer     int    `default:"2000" help:"The packets that may wait, in all classes together."`
+	Interface  string  `arg:"" help:"The narrow interface."`
+	Bandwidth  string  `required:"" xor:"source" placeholder:"RATE" help:"The link's rate, such as 320kbit."`
+	Priorities int     `default:"7" help:"The number of classes that share the buffer."`
+	Buffer     int     `default:"2000" help:"The packets that may wait, in all classes together."`
+	Overhead   int     `default:"49" help:"The header bytes that the plan counts for each event."`
+	OtherShare float64 `default:"0.1" help:"The share of the link that other traffic is sure of."`
+	Config     string  `required:"" xor:"source" placeholder:"FILE" help:"Take all of that, and the marks, from a configuration."`
+	Link       string  `help:"The configuration's link, if it has several."`
 }
 
 func (c *queuesSetCommand) Run() error {
-	bandwidth, err := plan.ParseBandwidth(c.Bandwidth)
+	shape, err := c.shape()
 	if err != nil {
-		return fmt.Errorf("--bandwidth: %w", err)
+		return err
 	}
-	if c.Priorities < 1 || c.Buffer < 1 {
-		return errors.New("--priorities and --buffer must be at least 1")
-	}
-	if err := queues.Set(c.Interface, plan.Link{Bandwidth: bandwidth, Priorities: c.Priorities, Buffer: c.Buffer}); err != nil {
+	if err := queues.Configure(c.Interface, shape); err != nil {
 		return err
 	}
 	return (&queuesShowCommand{Interface: c.Interface}).Run()
+}
+
+func (c *queuesSetCommand) shape() (queues.Shape, error) {
+	if c.Config != "" {
+		file, err := config.Load(c.Config)
+		if err != nil {
+			return queues.Shape{}, err
+		}
+		i, ok := file.LinkOf(plan.Subscriber{Link: c.Link})
+		if !ok {
+			return queues.Shape{}, fmt.Errorf("--link must name one of the %d links of %s", len(file.Links), c.Config)
+		}
+		return queues.ShapeOf(file.Links[i], file.Enforcement.Marks, file.RecordOverhead()), nil
+	}
+	bandwidth, err := plan.ParseBandwidth(c.Bandwidth)
+	if err != nil {
+		return queues.Shape{}, fmt.Errorf("--bandwidth: %w", err)
+	}
+	if c.Priorities < 1 || c.Buffer < 1 || c.Overhead < 0 {
+		return queues.Shape{}, errors.New("--priorities and --buffer must be at least 1, and --overhead at least 0")
+	}
+	return queues.ShapeOf(plan.Link{
+		Bandwidth: bandwidth, Priorities: c.Priorities, Buffer: c.Buffer, Overhead: &c.Overhead, Switch: &plan.SwitchPort{OtherShare: c.OtherShare},
+	}, policy.Marks{}, 0), nil
 }
 
 type queuesShowCommand struct {
 	Interface string `arg:"" help:"The narrow interface."`
 	Format    string `enum:"table,json" default:"table" help:"table or json."`
 }
+
+var queueNames = map[int]string{queues.Control: "control", queues.Management: "management", queues.Other: "other", queues.Surplus: "surplus"}
 
 func (c *queuesShowCommand) Run() error {
 	status, err := queues.Show(c.Interface)
@@ -60,10 +90,7 @@ func (c *queuesShowCommand) Run() error {
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', tabwriter.AlignRight)
 	fmt.Fprintln(table, "class\tDSCP\tlimit\twaiting\tpackets\tbytes\tdrops\t")
 	for _, q := range status.Queues {
-		class := strconv.Itoa(q.Class)
-		if q.Class == queues.Other {
-			class = "other"
-		}
+		class := cmp.Or(queueNames[q.Class], strconv.Itoa(q.Class))
 		fmt.Fprintf(table, "%s\t%d\t%d\t%d\t%d\t%d\t%d\t\n", class, q.DSCP, q.Limit, q.Waiting, q.Packets, q.Bytes, q.Drops)
 	}
 	return table.Flush()

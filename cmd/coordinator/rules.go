@@ -26,26 +26,39 @@ func loadForSwitches(path string) (*config.File, error) {
 	return config.Load(path, func(f *config.File) { f.Enforcement.Mode = config.ModeOpenFlow })
 }
 
+// switchTarget returns what a service that starts from a file would have its switches enforce.
+func switchTarget(file *config.File, gatewayPorts []uint16) (sdn.Target, error) {
+	state := file.State
+	state.Policy = file.LivePolicy(state.Policy)
+	p, err := plan.Compute(state, file.LiveOptions())
+	if err != nil {
+		return sdn.Target{}, err
+	}
+	if len(gatewayPorts) == 0 {
+		gatewayPorts = []uint16{portOf(file.Listen.MQTTSN)}
+	}
+	return sdn.NewTarget(state, p, gatewayPorts...), nil
+}
+
+func portOf(address string) uint16 {
+	_, text, _ := net.SplitHostPort(address) // Load has checked it
+	port, _ := strconv.ParseUint(text, 10, 16)
+	return uint16(port)
+}
+
 func (c *rulesCommand) Run() error {
 	file, err := loadForSwitches(c.File)
 	if err != nil {
 		return err
 	}
-	state := file.State
-	state.Policy = file.LivePolicy(state.Policy)
-	p, err := plan.Compute(state, file.LiveOptions())
+	target, err := switchTarget(file, c.GatewayPort)
 	if err != nil {
 		return err
 	}
-	if i := slices.IndexFunc(state.Subscribers, func(s plan.Subscriber) bool { return !s.Address.IsValid() || len(s.Ports) == 0 }); i >= 0 {
-		slog.Warn("subscribers with no address or no ports get their rules only from a running coordinator", "first", state.Subscribers[i].ID)
+	if i := slices.IndexFunc(file.Subscribers, func(s plan.Subscriber) bool { return !s.Address.IsValid() || len(s.Ports) == 0 }); i >= 0 {
+		slog.Warn("subscribers with no address or no ports get their rules only from a running coordinator", "first", file.Subscribers[i].ID)
 	}
-	if len(c.GatewayPort) == 0 {
-		_, text, _ := net.SplitHostPort(file.Listen.MQTTSN) // Load has checked it
-		port, _ := strconv.ParseUint(text, 10, 16)
-		c.GatewayPort = []uint16{uint16(port)}
-	}
-	listings, err := sdn.List(file.Enforcement.Settings, sdn.NewTarget(state, p, c.GatewayPort...))
+	listings, err := sdn.List(file.Enforcement.Settings, target)
 	if err != nil {
 		return err
 	}
