@@ -58,7 +58,7 @@ enforcement: {mode: openflow}
 		}
 		require.Empty(t, doctor(t, config))
 
-		bridge.Ofctl("add-flow", "table=201,actions=ct(zone=NXM_NX_REG13[0..15])")
+		bridge.Ofctl("add-flow", "table=201,ip,actions=ct(zone=NXM_NX_REG13[0..15])")
 		bridge.Ofctl("add-flow", "priority=65535,ip,actions=NORMAL")
 		testenv.Run(t, "ip", "link", "set", "sw-sub", "mtu", "1280")
 		remedies = doctor(t, strings.Replace(config, "openflow", `openflow, register: 13, dial: ["`+bridge.Socket()+`"]`, 1), "--user=nobody")

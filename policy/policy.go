@@ -19,8 +19,11 @@ const Levels = 63
 // delivers everything at once.
 type Policy struct {
 	Marking Marking `json:"marking,omitempty"`
-	Links   []Link  `json:"links,omitempty"`
-	Flows   []Flow  `json:"flows,omitempty"`
+	Marks   Marks   `json:"marks,omitzero"`
+	// Switched says that a switch and its queues lie beyond the gateway, and must see each event as a packet of its own.
+	Switched bool   `json:"switched,omitempty"`
+	Links    []Link `json:"links,omitempty"`
+	Flows    []Flow `json:"flows,omitempty"`
 	// Topics is the known traffic, from which the gateway judges whether a
 	// QoS 1 or 2 subscription fits its link.
 	Topics []Traffic `json:"topics,omitempty"`
@@ -80,6 +83,18 @@ const (
 	MarkNothing Marking = "nothing"
 )
 
+// Shedding says who sheds one flow. Whoever does, an event that is meant to arrive has its class's mark.
+type Shedding string
+
+const (
+	// ShedAtGateway has the gateway shed and pace.
+	ShedAtGateway Shedding = ""
+	// ShedSurplus has it send every event at once, and mark as surplus those whose ticket exceeds the keep level.
+	ShedSurplus Shedding = "surplus"
+	// ShedByMeter has it send every event at once, for a switch that chooses by itself which to shed.
+	ShedByMeter Shedding = "meter"
+)
+
 // Link is a narrow hop that clients share.
 type Link struct {
 	Name string `json:"name"`
@@ -122,6 +137,8 @@ type Flow struct {
 	Subscriber string `json:"subscriber"`
 	// Link may be left out, and the client's address then decides it.
 	Link string `json:"link"`
+	// Shedding, under MarkClass, may leave this flow's shedding and queueing to a switch.
+	Shedding Shedding `json:"shedding,omitempty"`
 	// Treatment applies to the filters that Filters does not list.
 	Treatment Treatment `json:"treatment"`
 	// Filters lists treatments by topic filter. Where several match an event, a

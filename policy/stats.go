@@ -87,6 +87,8 @@ type ClassStats struct {
 	// MarkTicket it leaves out those that the switch will shed.
 	Sent      uint64 `json:"sent"`
 	SentBytes uint64 `json:"sent_bytes"`
+	// PayloadBytes sums the payloads of the sent events, but for those of bridges, which no switch knows for ours.
+	PayloadBytes uint64 `json:"payload_bytes,omitempty"`
 	// DelaySeconds sums the time that sent events spent in the gateway,
 	// including their transmission time on a paced link.
 	DelaySeconds float64 `json:"delay_seconds"`

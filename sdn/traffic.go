@@ -13,9 +13,9 @@ type Traffic struct {
 	Links []string
 	// Read is when the switch reported. Its counters may be half a second older.
 	Read time.Time
-	// Seen counts the packets that came from gateways, and Marked those of them
-	// that had a mark of ours. Fragments count as both.
-	Seen, Marked uint64
+	// SeenBytes counts what came from gateways, and MarkedBytes that of it which
+	// had a mark of ours or needed none. Fragments count as both.
+	SeenBytes, MarkedBytes uint64
 	// OtherBytes counts the traffic that is not ours, by the link that it is bound for.
 	OtherBytes map[string]uint64
 	// Outranked describes somebody else's rule that could take the gateways' packets before ours do, if there is one.
@@ -85,12 +85,14 @@ func (s *session) sum(now time.Time) Traffic {
 	for key, c := range s.tally {
 		switch shed := key.Table == s.settings.shedTable(); {
 		case key.Table == 0 && key.Priority == s.settings.Priority:
-			traffic.Seen += c.total.Packets
+			if traffic.SeenBytes += c.total.Bytes; !key.Match.CouldTake(s.target.GatewayPorts) || s.settings.Drop == DropMeter {
+				traffic.MarkedBytes += c.total.Bytes
+			}
 		case shed && key.Priority == fragmentPriority:
-			traffic.Seen += c.total.Packets
-			traffic.Marked += c.total.Packets
+			traffic.SeenBytes += c.total.Bytes
+			traffic.MarkedBytes += c.total.Bytes
 		case shed && key.Priority == surplusPriority, key.Table == s.settings.classTable() && key.Priority == trustPriority:
-			traffic.Marked += c.total.Packets
+			traffic.MarkedBytes += c.total.Bytes
 		}
 	}
 	for _, link := range s.target.Links {

@@ -39,6 +39,9 @@ type Client struct {
 	// Ticketed is the payload size below which a switch can shed the client's
 	// events by their tickets, or 0 if it cannot. Call [Client.Retreat] after a change.
 	Ticketed int
+	// InOrder says that the client cannot bear a long queue beyond the gateway, in
+	// which packets overtake each other. Set it before Connect.
+	InOrder bool
 
 	table   *Table
 	session Session

@@ -13,11 +13,12 @@ import (
 // lock and never changes, and it shares with the last one whatever is the same.
 // The zero value delivers everything at once.
 type Compiled struct {
-	marking  policy.Marking
-	adaptive bool
-	given    []policy.Link
-	rules    []policy.Rule
-	flows    map[endpoint]*flow
+	marking            policy.Marking
+	marks              policy.Marks
+	adaptive, switched bool
+	given              []policy.Link
+	rules              []policy.Rule
+	flows              map[endpoint]*flow
 	// changed lists the endpoints whose flow differs from the last policy's.
 	changed  []endpoint
 	declared []policy.Traffic
@@ -27,12 +28,20 @@ type Compiled struct {
 // Marking says who sheds and queues.
 func (p *Compiled) Marking() policy.Marking { return p.marking }
 
+// Marks returns the DSCPs, with their defaults.
+func (p *Compiled) Marks() *policy.Marks { return &p.marks }
+
+// Switched reports whether a switch must see each event as a packet of its own.
+func (p *Compiled) Switched() bool { return p.switched || p.marking != policy.MarkClass }
+
 // Compile checks a policy, and keeps no reference to it.
 func Compile(p policy.Policy, last *Compiled) (*Compiled, error) {
 	if err := validatePolicy(p); err != nil {
 		return nil, err
 	}
 	next := &Compiled{marking: p.Marking, adaptive: p.Adaptive, rules: last.rules, flows: make(map[endpoint]*flow, len(p.Flows))}
+	next.marks, next.switched = p.Marks.WithDefaults(), p.Switched
+	next.marks.Classes = slices.Clone(next.marks.Classes)
 	names := map[string]bool{}
 	for _, l := range p.Links {
 		names[l.Name], l.Subnets = true, slices.Clone(l.Subnets)
@@ -82,7 +91,7 @@ func (p *Compiled) placesAs(last *Compiled) bool {
 	return p.marking == last.marking && p.adaptive == last.adaptive && sameRules(p.rules, last.rules) &&
 		slices.EqualFunc(p.given, last.given, func(a, b policy.Link) bool {
 			return a.Name == b.Name && a.Parent == b.Parent && a.DefaultClass == b.DefaultClass &&
-				a.Overhead == b.Overhead && slices.Equal(a.Subnets, b.Subnets)
+				a.Overhead == b.Overhead && a.MTU == b.MTU && slices.Equal(a.Subnets, b.Subnets)
 		})
 }
 

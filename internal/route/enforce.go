@@ -138,9 +138,27 @@ func (c *Client) place() {
 	if c.placement = t.locate(c.endpoint()); c.LinkName != "" || c.Transport == policy.Bridge {
 		c.link = t.linkNamed(c.LinkName) // a far broker's address says nothing of the way there
 	}
-	c.SetParent(t.pacing(c.link).node)
+	if c.Shedding() == policy.ShedAtGateway {
+		c.SetParent(t.pacing(c.link).node)
+	} else {
+		c.SetParent(t.unpaced.node)
+	}
 	c.session.Placed()
 	c.Retreat()
+}
+
+// Shedding says who sheds the client's events. A way that is not known here leaves it to the gateway.
+func (c *Client) Shedding() policy.Shedding {
+	switch marking := c.table.marking; {
+	case marking == policy.MarkTicket:
+		return policy.ShedSurplus
+	case marking == policy.MarkNothing:
+		return policy.ShedByMeter
+	case c.flow == nil || c.Transport != policy.MQTTSN || c.table.adaptive:
+	case c.flow.shedding == policy.ShedByMeter, c.flow.shedding == policy.ShedSurplus && !c.InOrder:
+		return c.flow.shedding
+	}
+	return policy.ShedAtGateway
 }
 
 // Flow returns the subscriber that the client's flow belongs to and the

@@ -13,6 +13,7 @@ import (
 // flow is a [policy.Flow] made ready for look-ups.
 type flow struct {
 	subscriber, link string
+	shedding         policy.Shedding
 	fallback         policy.Treatment
 	// filters is as given. The indexes into it put exact names first, in order.
 	filters []policy.FilterTreatment
@@ -21,7 +22,8 @@ type flow struct {
 }
 
 func (f *flow) equals(given *policy.Flow) bool {
-	return f != nil && f.subscriber == given.Subscriber && f.link == given.Link && sameTreatment(f.fallback, given.Treatment) &&
+	return f != nil && f.subscriber == given.Subscriber && f.link == given.Link && f.shedding == given.Shedding &&
+		sameTreatment(f.fallback, given.Treatment) &&
 		slices.EqualFunc(f.filters, given.Filters, func(a, b policy.FilterTreatment) bool {
 			return a.Filter == b.Filter && sameTreatment(a.Treatment, b.Treatment)
 		})
@@ -50,7 +52,7 @@ func compileFlow(given *policy.Flow) (*flow, error) {
 	if err := validateTreatment(given.Treatment); err != nil {
 		return nil, fmt.Errorf("treatment.%w", err)
 	}
-	f := &flow{subscriber: given.Subscriber, link: given.Link, fallback: given.Treatment, filters: slices.Clone(given.Filters)}
+	f := &flow{subscriber: given.Subscriber, link: given.Link, shedding: given.Shedding, fallback: given.Treatment, filters: slices.Clone(given.Filters)}
 	f.fallback.Worth, f.order = cloneWorth(f.fallback.Worth), make([]int32, len(f.filters))
 	wildcards := len(f.order)
 	for i, entry := range f.filters {

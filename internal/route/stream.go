@@ -173,6 +173,9 @@ func (s *Stream) Sent(item *sched.Item, since time.Duration) {
 		size, stats := s.Size(item), c.link.class(s.treatment.Class)
 		stats.Sent++
 		stats.SentBytes += uint64(size)
+		if c.Transport != policy.Bridge {
+			stats.PayloadBytes += uint64(len(item.Payload))
+		}
 		stats.DelaySeconds += (c.table.Now - max(item.At, since) + c.Transmission(size)).Seconds()
 	}
 }
@@ -231,7 +234,7 @@ func (o *owner) Lost(_ *sched.Queue, item sched.Item, loss sched.Loss) {
 	why := [...]Reason{
 		sched.Shed: Shed, sched.Replaced: Replaced, sched.Expired: Expired, sched.BufferFull: LinkFull, sched.ReceiverFull: ClientFull,
 	}[loss]
-	if c := o.Client; why == LinkFull && (c.link == nil || c.table.marking != policy.MarkClass) {
+	if c := o.Client; why == LinkFull && (c.link == nil || c.Shedding() != policy.ShedAtGateway) {
 		why = Overload
 	}
 	(*Stream)(o).Drop(item, why)

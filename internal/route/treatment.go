@@ -79,11 +79,12 @@ func (s *Stream) treat() (t sched.Treatment, downgrade bool) {
 		t.Interval = time.Duration(math.Ceil(1e9 / max(worth.MaxRate, 1e-9)))
 	}
 	// Under the paper's policies the gateway sheds by tickets alone, so that the shares are the plan's.
-	if t.Adaptive || table.marking != policy.MarkClass {
+	switched := c.Shedding() != policy.ShedAtGateway
+	if t.Adaptive || switched {
 		t.Deadline = time.Duration(worth.Deadline)
 	}
 	// A switch knows one keep level for a whole connection.
-	if c.flow != nil && table.marking != policy.MarkClass && planned.Keep == c.flow.fallback.Keep {
+	if c.flow != nil && switched && planned.Keep == c.flow.fallback.Keep {
 		t.SwitchShedsBelow = int32(c.Ticketed)
 	}
 	if downgrade = planned.Downgrade && !t.Adaptive; downgrade && t.Delivery == sched.All {

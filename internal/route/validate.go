@@ -24,6 +24,9 @@ func validatePolicy(p policy.Policy) error {
 	case p.Adaptive && p.Marking != policy.MarkClass:
 		return fmt.Errorf("adaptive: the gateway cannot choose events while the marking %q leaves that to a switch", p.Marking)
 	}
+	if err := p.Marks.Validate(); err != nil {
+		return fmt.Errorf("marks.%w", err)
+	}
 	parents := map[string]string{}
 	for i, l := range p.Links {
 		if err := validateLink(l); err != nil {

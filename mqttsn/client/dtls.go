@@ -21,6 +21,8 @@ const (
 	// maxRecord is the longest datagram that pion/dtls reads, and maxSecured what is sure to fit in one.
 	maxRecord  = 8192
 	maxSecured = 8000
+	// replayWindow is how many places late a record may arrive. Priority queues let many overtake, and the usual 64 would lose the rest.
+	replayWindow = 4096
 )
 
 // DTLS holds a pre-shared key, or else the settings for certificates. It limits a packet to 8,000 bytes.
@@ -89,7 +91,8 @@ func (l *link) secure(ctx context.Context) error {
 	l.tunnel.Swap(nil).close()
 	in, out := net.Pipe()
 	conn, err := dtls.ClientWithOptions(tunnelEnd{out, l}, l.gateway.Load(), append(config.DTLS.options(config.Gateway),
-		dtls.WithFlightInterval(config.RetryInterval), dtls.WithLoggerFactory(&logging.DefaultLoggerFactory{Writer: io.Discard}))...)
+		dtls.WithFlightInterval(config.RetryInterval), dtls.WithReplayProtectionWindow(replayWindow),
+		dtls.WithLoggerFactory(&logging.DefaultLoggerFactory{Writer: io.Discard}))...)
 	if err != nil {
 		return fmt.Errorf("the DTLS settings: %w", err)
 	}

@@ -115,7 +115,7 @@ func (c *core) number(s *session, t *clientTopic, item *sched.Item) uint16 {
 	if s.ledger == nil {
 		return 0
 	}
-	if _, whole, listed := s.client.Flow(); c.Marking() == policy.MarkNothing && listed && whole.Keep < Levels {
+	if _, whole, listed := s.client.Flow(); s.client.Shedding() == policy.ShedByMeter && listed && whole.Keep < Levels {
 		return 0 // a meter's drops cannot be told from losses
 	}
 	if item.Record == nil {

@@ -122,7 +122,7 @@ func (s *session) Send(stream *route.Stream, q *sched.Queue) int {
 
 func (c *core) sendEvent(s *session, t *clientTopic, item *sched.Item) int {
 	id, treatment := t.wireID(), t.Treatment()
-	meant := c.Marking() != policy.MarkTicket || item.Ticket <= treatment.Keep
+	meant := s.client.Shedding() != policy.ShedSurplus || item.Ticket <= treatment.Keep
 	out := outgoing{
 		peer:    s.peer,
 		data:    item.Payload,

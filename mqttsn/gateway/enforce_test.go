@@ -10,7 +10,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/priodex/priodex/internal/active/check"
-	"github.com/priodex/priodex/internal/base/dscp"
 	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/mqttsn"
 )
@@ -64,7 +63,7 @@ func TestMarking(t *testing.T) {
 			if a.Type == mqttsn.Publish {
 				marks = append(marks, a.dscp)
 			} else {
-				assert.EqualValues(t, dscp.Control, a.dscp)
+				assert.Equal(t, map[Marking]uint8{MarkClass: control}[marking], a.dscp)
 			}
 		}
 		assert.EqualValues(t, Levels, w.stats().Links[0].Classes[2].Offered)
@@ -84,8 +83,8 @@ func TestMarking(t *testing.T) {
 		marks   []uint8
 		sent    uint64
 	}{
-		{MarkClass, "a", 0, slices.Repeat([]uint8{dscp.OfClass(2)}, 20), 20},
-		{MarkClass, "a", 1, slices.Repeat([]uint8{dscp.OfClass(2)}, Levels), Levels},
+		{MarkClass, "a", 0, slices.Repeat([]uint8{classTwo}, 20), 20},
+		{MarkClass, "a", 1, slices.Repeat([]uint8{classTwo}, Levels), Levels},
 		{MarkTicket, "a", 0, tickets(Levels), 20},
 		{MarkTicket, "a", 1, make([]uint8, Levels), Levels},
 		{MarkTicket, "less", 0, tickets(5), 5},
@@ -107,7 +106,7 @@ func TestEventsThatASwitchCannotTellApart(t *testing.T) {
 	planned, unplanned := w.client(1, 0, "a"), w.client(2, 0, "b")
 
 	w.emit("b", 0, "x")
-	assert.NotEqualValues(t, dscp.Control, unplanned.inbox[0].dscp, "a client with no flow yet must not jump the queue")
+	assert.NotEqualValues(t, 0, unplanned.inbox[0].dscp, "a client with no flow yet must not jump the queue")
 
 	const fillsAFrame = 1500 - 20 - 8 - 9
 	w.emit("a", 0, slices.Repeat([]string{strings.Repeat("x", fillsAFrame)}, Levels)...)
@@ -115,7 +114,7 @@ func TestEventsThatASwitchCannotTellApart(t *testing.T) {
 	w.emit("a", 0, slices.Repeat([]string{strings.Repeat("x", fillsAFrame+1)}, Levels)...)
 	assert.Len(t, planned.inbox, 20, "fragments pass the switch's rules by")
 	for _, a := range planned.inbox {
-		assert.Equal(t, dscp.OfClass(2), a.dscp)
+		assert.Equal(t, classTwo, a.dscp)
 	}
 }
 
@@ -238,7 +237,7 @@ func TestOnlyEventsMeantToArriveAreNumbered(t *testing.T) {
 }
 
 func TestCheckRecoversAnEventInItsClass(t *testing.T) {
-	for marking, mark := range map[Marking]uint8{MarkClass: dscp.OfClass(2), MarkTicket: 1} {
+	for marking, mark := range map[Marking]uint8{MarkClass: classTwo, MarkTicket: 1} {
 		w := newWorld(t, Config{})
 		policy := onRadio(1e6, flowAt(1, 2, Levels))
 		policy.Marking, policy.Links[0].RecoveryBudget = marking, 1e5

@@ -1,6 +1,8 @@
 package gateway
 
 import (
+	"cmp"
+
 	"github.com/priodex/priodex/internal/base/message"
 	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/internal/sched"
@@ -164,7 +166,7 @@ func (p *peer) Lost(*sched.Queue, sched.Item, sched.Loss) {}
 
 // emitEncoded returns the bytes that the packet takes on the link, which may be nil.
 func (p *peer) emitEncoded(link *route.Link, data []byte, mark uint8) int {
-	p.core.emit(outgoing{peer: p, data: data, dscp: mark, encoded: true})
+	p.core.emit(outgoing{peer: p, data: data, dscp: cmp.Or(mark, p.core.controlMark(link)), encoded: true})
 	length := len(data) + p.envelopeSize()
 	return max(length, link.EventSize(length-shortHeader))
 }

@@ -29,7 +29,7 @@ func (g *Gateway) sendLoop(ctx context.Context) {
 		g.core.Discards[route.SendFailed] += uint64(failed)
 		batch, next = g.core.collect(batch)
 		// A switch must see each event as a packet of its own.
-		now, merge := g.core.Now, g.core.Marking() == MarkClass
+		now, merge := g.core.Now, !g.core.Switched()
 		g.hub.Unlock()
 
 		if failed = out.send(batch, merge); failed > 0 {

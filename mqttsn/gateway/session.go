@@ -148,7 +148,8 @@ func (c *core) bind(s *session, to path) {
 	if to.tunnel != nil {
 		to.tunnel.sessions++
 	}
-	s.client.Ticketed = to.fragmentsFrom()
+	// DTLS drops a record that arrives more than 64 places late.
+	s.client.InOrder = to.tunnel != nil
 	s.client.Connect(to.remote)
 	s.updateLanes()
 }
@@ -169,6 +170,9 @@ func (c *core) unbind(s *session) {
 
 // Placed implements [route.Session].
 func (s *session) Placed() {
+	if s.peer != nil {
+		s.client.Ticketed = s.peer.fragmentsFrom(s.client.Link())
+	}
 	if subscriber, _, listed := s.client.Flow(); listed && s.peer.node == "" {
 		s.core.setSubscriber(s, subscriber)
 	}
