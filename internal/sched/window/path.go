@@ -15,10 +15,6 @@ const (
 	// A rate that is not used halves in this time, since the link may have changed.
 	rateHalfLife = 5 * time.Second
 
-	minInterval = 250 * time.Millisecond
-	// lateness is how long after its retry a writer may come back and still count as waiting.
-	lateness = 50 * time.Millisecond
-
 	// The kernel forgets a least round trip after five minutes, and would then take our own queue
 	// for the path. So the queue is drained once in each period, by the clock, which makes
 	// connections that share a link do it together.
@@ -27,28 +23,19 @@ const (
 	rebaseAfter = 3 * time.Second
 )
 
-// path estimates the rate and round trip from intervals of at least one round trip.
+// path estimates a link's rate and round trip.
 type path struct {
-	// rate sizes the window. measured is its value when the link was last full.
-	rate, measured float64
-	// gain, from 1 to 2, widens the window of a long path that shows no queue.
-	gain float64
-	full bool
+	// rate sizes the window. It runs ahead of the traffic while the link shows no queue.
+	rate float64
+	mss  int
 	// base is the least round trip. raised replaces the kernel's after a change
 	// of route, or behind another's queue, until the next drain.
 	base, raised time.Duration
-	starved      time.Duration
-	interval     interval
-}
-
-type interval struct {
-	start     time.Time
-	delivered int
-	// waited is for how long the writer had no room, and startedWaiting whether it began so.
-	waited         time.Duration
-	startedWaiting bool
-	// inFlight is the integral of bytes in flight, in byte-seconds.
-	inFlight float64
+	starvedSince time.Time
+	// unqueued counts the bytes delivered since a queue was last seen, and queued says whether one ever was.
+	unqueued int
+	queued   bool
+	deadline time.Duration
 }
 
 func (p *path) bytesIn(d time.Duration) int { return int(min(p.rate*d.Seconds(), math.MaxInt32/4)) }
@@ -57,74 +44,73 @@ func (p *path) timeFor(bytes int) time.Duration {
 	return time.Duration(float64(bytes) / p.rate * float64(time.Second))
 }
 
-// limit is the most to have in flight. What the current interval has delivered
-// counts at once, so that a fast link doubles its window with each round trip.
-func (p *path) limit(now time.Time) int {
-	span := p.base + targetQueue
-	recent := float64(p.interval.delivered-burstAllowance) * span.Seconds() / max(now.Sub(p.interval.start), span).Seconds()
-	return max(int(p.gain*float64(p.bytesIn(span))), int(min(recent, math.MaxInt32/2)))
+// segmentTime is longer on a long path, where each lost segment stalls the stream for a
+// round trip, and TCP's window, which counts segments, is slow to recover.
+func (p *path) segmentTime() time.Duration { return min(max(segmentTime, p.base/6), shortQueue) }
+
+// segment is the least that is worth a write.
+func (p *path) segment() int {
+	return max(minSegment, min(p.bytesIn(p.segmentTime()), p.mss), p.bytesIn(segmentTime/2))
 }
 
-func (p *path) draining(now time.Time) bool {
-	// A window of many segments needs no help: its queue comes and goes.
-	return p.full && p.gain == 1 && p.bytesIn(targetQueue) < 1<<16 && now.Sub(now.Truncate(drainPeriod)) < 2*targetQueue
+// target is the round trip of a write's last byte when the window is right.
+func (p *path) target() time.Duration {
+	return p.base + max(p.queue(), p.segmentTime()+shortQueue/4)
 }
 
-// observe takes counters that were read elapsed after the last, when the writer was told to wait for retry.
-func (p *path) observe(now time.Time, c counters, delivered int, elapsed, retry time.Duration) {
-	if p.raised > 0 && !now.Truncate(drainPeriod).Equal(now.Add(-elapsed).Truncate(drainPeriod)) {
-		p.raised = 0
+// queue takes about a third of what the path leaves of a deadline. An event also waits for room, and for its equals.
+func (p *path) queue() time.Duration {
+	queue := min(max(targetQueue, p.base/3), longQueue)
+	if p.deadline > 0 {
+		queue = min(queue, max((p.deadline-p.base/2)/3, shortQueue))
 	}
-	p.base = max(c.minRTT, p.raised)
-	in := &p.interval
-	if in.start.IsZero() {
-		in.start = now
-		return
-	}
-	waiting := retry > 0 && elapsed <= retry+lateness
-	if waiting {
-		in.waited += elapsed
-	}
-	in.delivered += delivered
-	in.inFlight += float64(c.inFlight) * min(elapsed, retry+lateness).Seconds()
-	// An interval ends on an acknowledgement if it can, so that it holds whole segments.
-	length, least := now.Sub(in.start), max(minInterval, p.base)
-	if length >= least && delivered > 0 || length >= 4*least {
-		p.estimate(length)
-		*in = interval{start: now, startedWaiting: waiting}
-	}
+	return queue
 }
 
-func (p *path) estimate(length time.Duration) {
-	in := p.interval
-	sample := max(float64(in.delivered)/length.Seconds(), leastRate)
-	// By Little's law, this is the mean time from sending a byte to its acknowledgement.
-	roundTrip := time.Duration(min(in.inFlight/float64(max(in.delivered, 1)), 3600) * float64(time.Second))
-	queue := roundTrip - p.base
-	p.gain = 1 + min(max(1-2*queue.Seconds()/targetQueue.Seconds(), 0), 1)*min(p.base.Seconds()/targetQueue.Seconds(), 1)
-	if p.base < targetQueue/4 {
-		p.gain = 1
+// limit is the most to have in flight.
+func (p *path) limit() int { return max(p.bytesIn(p.target()), 2*p.segment()) }
+
+// gain is by how much to grow in a round trip. It starts small, since a long path shows an excess
+// late, and reaches TCP's doubling after a few windows have met no queue.
+func (p *path) gain(window int) float64 {
+	if !p.queued { // the rate is still far off
+		window = min(window, 1<<15)
 	}
-	p.full = in.startedWaiting && in.waited > length*3/4 || queue > 2*targetQueue
+	windows := float64(p.unqueued-burstAllowance) / float64(window)
+	return min(1+0.04*math.Exp2(min(1.5*windows, 5)), 2)
+}
+
+// sample learns from the delivery of a byte that was sent behind inFlight others. Their
+// number over its round trip is the link's rate if the link was busy throughout, and else less.
+func (p *path) sample(now time.Time, inFlight, delivered int, roundTrip time.Duration) {
+	p.raised = min(p.raised, roundTrip)
+	target, gain := p.target(), 0.0
+	if roundTrip > target-p.queue()/4 {
+		p.unqueued, p.queued = 0, true
+	} else {
+		p.unqueued = min(p.unqueued+delivered, math.MaxInt32/2)
+		gain = p.gain(inFlight)
+	}
+	rate := float64(inFlight) * max(gain/target.Seconds(), 1/max(roundTrip, target*5/6).Seconds())
 	switch {
-	case !p.full:
-		unused := p.rate * math.Exp2(-length.Seconds()/rateHalfLife.Seconds())
-		p.rate = max(sample-burstAllowance/length.Seconds(), min(sample, assumedRate), unused, min(p.rate, assumedRate))
-	case sample < p.rate*0.6 || sample > p.rate*2:
-		p.rate = sample
-	default:
-		p.rate += (sample - p.rate) / 2
-	}
-	if p.full && in.delivered > 0 {
-		p.measured = p.rate
+	case rate > p.rate && gain > 1.25:
+		p.rate = rate
+	case roundTrip > target+2*targetQueue:
+		p.rate = max(rate, p.rate/2, leastRate) // one stall is no reason to start from nothing
+	case rate > p.rate || roundTrip > target:
+		p.rate += (rate - p.rate) / 3
 	}
 
-	if queue < 2*targetQueue || in.delivered == 0 || p.bytesIn(p.base+targetQueue) > 2*minSegment {
-		p.starved = 0
-	} else if p.starved += length; p.starved >= rebaseAfter {
-		p.raised, p.starved = roundTrip, 0
+	if roundTrip < target+2*targetQueue || p.limit() > 4*minSegment || inFlight > 12*minSegment || p.raised > 0 {
+		p.starvedSince = time.Time{}
+	} else if p.starvedSince.IsZero() {
+		p.starvedSince = now
+	} else if now.Sub(p.starvedSince) >= rebaseAfter {
+		p.raised, p.starvedSince = roundTrip, time.Time{}
 	}
-	if in.waited > length*3/4 {
-		p.raised = min(p.raised, roundTrip)
-	}
+}
+
+// decay lowers a rate that is far above what was delivered for a while.
+func (p *path) decay(delivered float64, length time.Duration) {
+	p.rate = min(p.rate, max(p.rate*math.Exp2(-length.Seconds()/rateHalfLife.Seconds()), 2*delivered, assumedRate))
 }

@@ -14,11 +14,14 @@ import (
 )
 
 const (
-	// targetQueue covers two segments on a slow link, one on the wire and one whose acknowledgement is delayed.
-	targetQueue = 110 * time.Millisecond
+	// targetQueue covers two segments on a slow link and a delayed acknowledgement. A long path
+	// may have up to longQueue, and tight deadlines bring either down to shortQueue.
+	targetQueue = 125 * time.Millisecond
+	shortQueue  = 90 * time.Millisecond
+	longQueue   = 200 * time.Millisecond
 	// A write is segmentTime's worth and at least minSegment bytes: less would be mostly headers.
-	segmentTime = 45 * time.Millisecond
-	minSegment  = 256
+	segmentTime = 40 * time.Millisecond
+	minSegment  = 180
 
 	// The kernel's counters are trusted for freshFor. If they showed no queue, they are also
 	// trusted for the next unchecked bytes, so that light traffic costs few system calls.
@@ -27,6 +30,8 @@ const (
 
 	minRetry = 200 * time.Microsecond
 	maxRetry = 100 * time.Millisecond
+	// lateness is how long after its retry a writer may come back and still count as waiting.
+	lateness = 50 * time.Millisecond
 )
 
 // counters are what the kernel knows of a connection, in bytes.
@@ -52,7 +57,11 @@ type Window struct {
 	retry time.Duration
 	// wroteAt is the last write, and progressAt the last time that nothing was overdue.
 	wroteAt, progressAt time.Time
-	path                path
+	// paced is when all that was written will have left, at a little over the estimated rate.
+	paced time.Time
+	path  path
+	marks marks
+	meter meter
 }
 
 // New returns the window of a TCP connection, or of one whose NetConn method leads to TCP, as TLS's does.
@@ -68,7 +77,7 @@ func New(conn net.Conn) *Window {
 }
 
 func newWindow(read func() (counters, bool)) *Window {
-	return &Window{read: read, room: unchecked, path: path{rate: assumedRate, gain: 1}}
+	return &Window{read: read, room: unchecked, path: path{rate: assumedRate}}
 }
 
 // Room returns how many bytes to write now, in one write. The last packet may overshoot.
@@ -84,20 +93,27 @@ func (w *Window) Room(now time.Time) (bytes int, retry time.Duration) {
 	if !w.refresh(now) {
 		return math.MaxInt32, 0 // the connection is closed, and the write will say so
 	}
-	segment := w.segment()
-	// TCP's own window or pacing may be the limit. Bytes then wait in the socket, and need a bound of their own.
-	free := min(max(w.path.limit(now), 2*segment)-w.last.inFlight, max(2*segment, w.path.bytesIn(targetQueue/2))) - w.last.unsent
-	if w.path.draining(now) {
-		free = min(free, w.path.bytesIn(w.path.base)*9/10+segment-w.last.inFlight-w.last.unsent)
+	p, c, segment := &w.path, w.last, w.path.segment()
+	free := p.limit() - c.inFlight - c.unsent
+	if c.unsent > 0 { // TCP's own window or pacing is the limit, and needs only the next segment
+		free = min(free, max(segment*5/4, p.bytesIn(segmentTime))-c.unsent)
+	}
+	if w.meter.full && now.Sub(now.Truncate(drainPeriod)) < 2*targetQueue {
+		free = min(free, p.bytesIn(p.base)*9/10+segment-c.inFlight-c.unsent)
+	}
+	if p.base > targetQueue/2 { // written at once, a long path's window would itself be a long queue
+		free = min(free, max(segment*9/8, p.bytesIn(p.queue()))-p.bytesIn(max(w.paced.Sub(now), 0)))
 	}
 	if free >= segment {
-		w.room = free
-		return free, 0
+		// Two small segments are acknowledged at once, where one of twice the size would wait.
+		if w.room = free; w.meter.full && free <= 2*p.mss {
+			w.room = free / (free / segment)
+		}
+		return w.room, 0
 	}
-	// Until the link has shown itself slow, an acknowledgement may come at any moment.
-	w.retry = now.Sub(w.wroteAt) / 2
-	if w.path.full {
-		w.retry = max(w.path.timeFor(max(segment-free, segment/3))/2, now.Sub(w.progressAt)/8)
+	w.retry = max(p.timeFor(segment)/5, now.Sub(w.progressAt)/16)
+	if !w.meter.full || p.unqueued > burstAllowance { // the link may be far faster than it seems
+		w.retry = min(max(now.Sub(w.wroteAt)/2, p.base/64), max(w.retry, freshFor))
 	}
 	w.retry = min(max(w.retry, minRetry), maxRetry)
 	return 0, w.retry
@@ -110,13 +126,29 @@ func (w *Window) Wrote(now time.Time, bytes int) {
 	}
 	w.written += bytes
 	w.wroteAt = now
+	if w.path.base > targetQueue/2 {
+		speed := w.path.gain(w.path.limit()) + 0.05
+		w.paced = now.Add(min(max(w.paced.Sub(now), 0)+time.Duration(float64(w.path.timeFor(bytes))/speed), w.path.target()))
+	}
+}
+
+// Meet tells the window of a deadline, so that it keeps its queue short enough for the tightest. Zero is none.
+func (w *Window) Meet(deadline time.Duration) {
+	if deadline > 0 && (w.path.deadline == 0 || deadline < w.path.deadline) {
+		w.path.deadline = deadline
+	}
 }
 
 // Rate is the bytes a second that the connection carried when it was last full, or 0 if it never was.
-func (w *Window) Rate() float64 { return w.path.measured }
+func (w *Window) Rate() float64 { return w.meter.rate }
 
 // Delay is how long a byte written just after Room takes to arrive.
-func (w *Window) Delay() time.Duration { return w.path.base/2 + w.path.timeFor(w.queued()) }
+func (w *Window) Delay() time.Duration {
+	if queued := w.queued(); queued > 0 { // on average it is in the middle of a segment
+		return w.path.base/2 + w.path.timeFor(queued+minSegment+w.path.segment()/2)
+	}
+	return w.path.base / 2
+}
 
 // RoundTrip is the path's least round trip, or 0 before it is known.
 func (w *Window) RoundTrip() time.Duration { return w.path.base }
@@ -141,18 +173,32 @@ func (w *Window) refresh(now time.Time) bool {
 	if delivered > 0 || c.inFlight+c.unsent == 0 || w.progressAt.IsZero() {
 		w.progressAt = now
 	}
-	w.path.observe(now, c, delivered, now.Sub(w.readAt), w.retry)
+	w.observe(now, c, delivered)
 	w.last, w.readAt, w.written, w.room, w.retry = c, now, 0, 0, 0
 	return true
+}
+
+func (w *Window) observe(now time.Time, c counters, delivered int) {
+	p, elapsed := &w.path, now.Sub(w.readAt)
+	if p.raised > 0 && now.Sub(now.Truncate(drainPeriod)) < elapsed {
+		p.raised = 0
+	}
+	p.base, p.mss = max(c.minRTT, p.raised), c.mss
+	// An acknowledgement came at some time since the last reading, so that must be recent.
+	recent := elapsed <= w.retry+lateness
+	if passed, bytes := w.marks.pass(c.delivered); bytes > 0 && recent {
+		p.sample(now, passed.inFlight, bytes, max(now.Sub(passed.at)-elapsed/2, c.minRTT))
+	}
+	w.marks.add(now, c, p.target()/maxMarks)
+	if !recent || w.retry == 0 {
+		elapsed = 0
+	}
+	if rate, length := w.meter.add(now, delivered, elapsed, p.base); length > 0 {
+		p.decay(rate, length)
+	}
 }
 
 // queued is the bytes that wait, as opposed to those that travel or whose acknowledgement does.
 func (w *Window) queued() int {
 	return w.last.unsent + max(w.last.inFlight-w.path.bytesIn(w.path.base)-minSegment, 0)
-}
-
-// segment is larger on a long path, where each lost segment stalls the stream for a
-// round trip, and TCP's window, which counts segments, is slow to recover.
-func (w *Window) segment() int {
-	return max(minSegment, min(w.path.bytesIn(min(max(segmentTime, w.path.base/8), 2*segmentTime)), w.last.mss))
 }
