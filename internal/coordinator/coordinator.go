@@ -11,6 +11,7 @@ import (
 	"crypto/rand"
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"sync/atomic"
 	"time"
 
@@ -18,8 +19,8 @@ import (
 	"github.com/priodex/priodex/internal/config"
 	"github.com/priodex/priodex/internal/coordinator/estimate"
 	"github.com/priodex/priodex/internal/coordinator/store"
-	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 	"github.com/priodex/priodex/sdn"
 )
 
@@ -30,12 +31,23 @@ const (
 	maxWaiting = 16384
 )
 
+// Gateway is what a coordinator needs of the gateway in its own process.
+type Gateway interface {
+	// Addr is where MQTT-SN clients connect.
+	Addr() netip.AddrPort
+	Apply(policy.Policy) error
+	Stats() policy.Stats
+	Sessions() []policy.Session
+	// Changed signals that Stats or Sessions has news that should not wait.
+	Changed() <-chan struct{}
+}
+
 // Config is what a coordinator works with. It closes none of it.
 type Config struct {
 	File  *config.File
 	Store store.Store
 	// Gateway is the embedded gateway.
-	Gateway *gateway.Gateway
+	Gateway Gateway
 	// Switches is nil unless the plan is enforced through OpenFlow.
 	Switches *sdn.Controller
 	// PlanTook and EnforcementTook, if set, are told how long each plan took to
@@ -145,7 +157,7 @@ func (c *Coordinator) follow(now time.Time) {
 		return
 	}
 	if !c.figuresStale && c.sessionsStale {
-		c.figuresStale = !c.muster(c.figures()).equal(c.View().roster)
+		c.figuresStale = !c.buildPlanInput(c.figures()).equal(c.View().planInput)
 		c.sessionsStale = false
 		c.rest(now)
 	}
@@ -172,7 +184,7 @@ func (c *Coordinator) replan() error {
 	c.figuresStale, c.sessionsStale = false, false
 	view := &View{
 		Version: 1, File: c.settings.file, Declared: c.settings.declared,
-		roster: c.muster(c.figures()), gateways: c.gateways(), replaced: make(chan struct{}),
+		planInput: c.buildPlanInput(c.figures()), gateways: c.gateways(), replaced: make(chan struct{}),
 	}
 	if err := view.compute(); err != nil {
 		return err

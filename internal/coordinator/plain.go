@@ -94,7 +94,7 @@ func (p *plainPlanner) topicsUnder(filter string) (parts []plan.Subscription) {
 
 // plainID names a plain client in the plan. A client id is any bytes, and an
 // intent may have taken any name.
-func (r *roster) plainID(session policy.Session) string {
+func (r *planInput) plainID(session policy.Session) string {
 	id := strings.Map(func(c rune) rune {
 		if unicode.IsPrint(c) && c != unicode.ReplacementChar {
 			return c

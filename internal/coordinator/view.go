@@ -19,7 +19,7 @@ type View struct {
 	Declared plan.State
 	Plan     *plan.Plan
 
-	roster
+	planInput
 	gateways gateways
 	// outcomes holds each member's part of the plan.
 	outcomes [][]plan.Outcome
@@ -114,7 +114,7 @@ func (v *View) connection(o plan.Outcome) int {
 // Preview returns the plan that would follow from changing links and the policy.
 // Each function edits a copy, and nothing is enforced.
 func (v *View) Preview(links map[string]func(*plan.Link) error, policy func(*plan.Policy) error) (*plan.Plan, error) {
-	trial := &View{File: v.File, roster: v.roster}
+	trial := &View{File: v.File, planInput: v.planInput}
 	trial.state.Links = slices.Clone(v.state.Links)
 	for name, change := range links {
 		i, err := findLink(trial.state.Links, name)

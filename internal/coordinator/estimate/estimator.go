@@ -27,19 +27,19 @@ const (
 
 // Estimator follows traffic and links. It is not safe for concurrent use.
 type Estimator struct {
-	traffic   *traffic
-	links     []*capacity
-	linkNamed map[string]*capacity
-	gateways  map[string]*counters
-	audience  audience
+	traffic    *traffic
+	links      []*capacity
+	linkNamed  map[string]*capacity
+	gateways   map[string]*counters
+	receptions receptions
 }
 
 // New returns an estimator that knows nothing yet.
 func New() *Estimator {
 	return &Estimator{
-		traffic:  newTraffic(),
-		gateways: map[string]*counters{},
-		audience: audience{reporters: map[string]*reporter{}},
+		traffic:    newTraffic(),
+		gateways:   map[string]*counters{},
+		receptions: receptions{reporters: map[string]*reporter{}},
 	}
 }
 
@@ -106,7 +106,7 @@ func (e *Estimator) Links() []plan.Link {
 // plan says which changes of traffic matter, and what subscribers should receive.
 func (e *Estimator) Planned(now time.Time, state plan.State, p *plan.Plan) {
 	e.traffic.planned(state, p)
-	e.audience.planned(now, p, e.traffic.streams)
+	e.receptions.planned(now, p, e.traffic.streams)
 	for _, link := range p.Links {
 		if c := e.linkNamed[link.Name]; c != nil {
 			c.planned = link

@@ -8,9 +8,9 @@ import (
 	"github.com/priodex/priodex/plan"
 )
 
-// audience knows what each reporting subscriber should have received: the
+// receptions knows what each reporting subscriber should have received: the
 // events that the gateways counted on its filters, less what the plan sheds.
-type audience struct {
+type receptions struct {
 	outcomes  map[string][]plan.Outcome
 	reporters map[string]*reporter
 }
@@ -34,7 +34,7 @@ func (a *account) settle(now time.Time) {
 	a.mark = events
 }
 
-func (a *audience) planned(now time.Time, p *plan.Plan, streams map[string]*stream) {
+func (a *receptions) planned(now time.Time, p *plan.Plan, streams map[string]*stream) {
 	a.outcomes = make(map[string][]plan.Outcome, len(a.outcomes))
 	for rest := p.Subscriptions; len(rest) > 0; {
 		n := 1
@@ -92,10 +92,10 @@ func newReporter(now time.Time, outcomes []plan.Outcome, streams map[string]*str
 // Report takes what a subscriber says that it received. Its first report only
 // starts the count.
 func (e *Estimator) Report(now time.Time, subscriber string, report wire.Report) {
-	r := e.audience.reporters[subscriber]
+	r := e.receptions.reporters[subscriber]
 	if r == nil {
-		if outcomes := e.audience.outcomes[subscriber]; outcomes != nil {
-			e.audience.reporters[subscriber] = newReporter(now, outcomes, e.traffic.streams)
+		if outcomes := e.receptions.outcomes[subscriber]; outcomes != nil {
+			e.receptions.reporters[subscriber] = newReporter(now, outcomes, e.traffic.streams)
 		}
 		return
 	}

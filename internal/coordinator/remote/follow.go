@@ -78,7 +78,7 @@ func Follow(ctx context.Context, gw *gateway.Gateway, config Config) error {
 			log.Warn("no plan from the coordinator; keeping the last one", "host", endpoint.Host, "error", err)
 		}
 		following, complained[endpoint.Host], f.sessionsSent = false, err.Error(), false
-		// One that asks for patience is alive, and will soon know the new leader. The next may be the old one.
+		// On 503, retry this coordinator: the next URL may be the deposed leader.
 		if patience++; !errors.Is(err, errUnavailable) || patience > maxPatience {
 			turn, patience = turn+1, 0
 		}

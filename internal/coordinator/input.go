@@ -11,9 +11,9 @@ import (
 	"github.com/priodex/priodex/policy"
 )
 
-// A roster is the planner's input, with who stands behind each of its
+// A planInput is the planner's input, with who stands behind each of its
 // subscribers: an intent, the file, or only a connection to a gateway.
-type roster struct {
+type planInput struct {
 	state plan.State
 	// members run parallel to state.Subscribers.
 	members []member
@@ -32,14 +32,14 @@ type member struct {
 	gateway string
 }
 
-// muster gathers everybody whose traffic counts against a link. The
+// buildPlanInput gathers everybody whose traffic counts against a link. The
 // subscribers of figures are the file's.
-func (c *Coordinator) muster(figures plan.State) roster {
+func (c *Coordinator) buildPlanInput(figures plan.State) planInput {
 	count := len(figures.Subscribers) + len(c.intents.ids)
-	r := roster{state: figures, members: make([]member, 0, count), byID: make(map[string]int, count)}
+	r := planInput{state: figures, members: make([]member, 0, count), byID: make(map[string]int, count)}
 	r.state.Subscribers = make([]plan.Subscriber, 0, count)
 	owners := c.gateways().owners(figures.Links)
-	enrol := func(s plan.Subscriber, i *intent) {
+	include := func(s plan.Subscriber, i *intent) {
 		link, ok := figures.LinkOf(s)
 		if !ok && s.Link != "" {
 			s.Link = "" // a reload took its link away
@@ -54,14 +54,14 @@ func (c *Coordinator) muster(figures plan.State) roster {
 	standing := map[netip.AddrPort]string{}
 	for _, s := range figures.Subscribers {
 		if c.intents.byID[s.ID] == nil {
-			enrol(s, nil)
+			include(s, nil)
 			for _, port := range s.Ports {
 				standing[netip.AddrPortFrom(s.Address, port)] = s.ID
 			}
 		}
 	}
 	for _, id := range c.intents.ids {
-		enrol(c.intents.byID[id].subscriber(), c.intents.byID[id])
+		include(c.intents.byID[id].subscriber(), c.intents.byID[id])
 	}
 
 	plain := newPlainPlanner(figures)
@@ -85,7 +85,7 @@ func (c *Coordinator) muster(figures plan.State) roster {
 	return r
 }
 
-func (r *roster) add(s plan.Subscriber, m member) {
+func (r *planInput) add(s plan.Subscriber, m member) {
 	r.byID[s.ID] = len(r.members)
 	r.state.Subscribers, r.members = append(r.state.Subscribers, s), append(r.members, m)
 }
@@ -93,7 +93,7 @@ func (r *roster) add(s plan.Subscriber, m member) {
 // bindByClientID serves clients that cannot choose their source port: one
 // whose client id is that of a subscriber with no ports of its own, at that
 // subscriber's address if it has one, becomes its only flow.
-func (r *roster) bindByClientID(session policy.Session) (int, bool) {
+func (r *planInput) bindByClientID(session policy.Session) (int, bool) {
 	at, ok := r.byID[session.ClientID]
 	if !ok {
 		return 0, false
@@ -109,7 +109,7 @@ func (r *roster) bindByClientID(session policy.Session) (int, bool) {
 
 // connect notes a member's connection, and returns those of its subscriptions
 // that the member's intent does not list.
-func (r *roster) connect(at int, gatewayName string, session policy.Session) (unclaimed []policy.Subscription) {
+func (r *planInput) connect(at int, gatewayName string, session policy.Session) (unclaimed []policy.Subscription) {
 	s, m := &r.state.Subscribers[at], &r.members[at]
 	if port := session.Client.Port(); slices.Index(s.Ports, port) >= portsNeeded(r.state.Policy, len(s.Subscriptions)) {
 		m.spare = append(m.spare, port)
@@ -133,7 +133,7 @@ func (r *roster) connect(at int, gatewayName string, session policy.Session) (un
 	return unclaimed
 }
 
-// equal reports whether two rosters with the same figures have the same plan and enforcement.
-func (r roster) equal(other roster) bool {
+// equal reports whether two inputs with the same figures have the same plan and enforcement.
+func (r planInput) equal(other planInput) bool {
 	return reflect.DeepEqual(r.members, other.members) && reflect.DeepEqual(r.state.Subscribers, other.state.Subscribers)
 }
