@@ -2,16 +2,16 @@ package client
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
-	"fmt"
 	"slices"
+	"strconv"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/priodex/priodex/internal/active/flow"
 	"github.com/priodex/priodex/internal/active/recovery"
+	"github.com/priodex/priodex/internal/api/wire"
 )
 
 // parallelRequests bounds the requests that await the gateway's answer.
@@ -151,9 +151,8 @@ func (f *flows) connect(ctx context.Context, index int, wanted target) error {
 		return nil
 	}
 	// A restarted subscriber comes back under the same client ids, which ends its old sessions.
-	digest := sha256.Sum256([]byte(f.config.ID))
 	connection, err := flow.Dial(ctx, flow.Config{
-		Conn: p.socket, Gateway: wanted.Gateway, ClientID: fmt.Sprintf("pdx%xf%d", digest[:8], index),
+		Conn: p.socket, Gateway: wanted.Gateway, ClientID: wire.ClientIDPrefix(f.config.ID) + strconv.Itoa(index),
 		Checks: (*recovery.Settings)(f.config.Active), OnGap: onGap, Logger: f.config.Logger,
 		OnLost: func() { f.outages.Add(1) },
 		OnEvent: func(event flow.Event) {

@@ -80,6 +80,8 @@ type Outcome struct {
 	OnTimeRate *float64 `json:"on_time_rate,omitempty"`
 	// QoS is the granted quality of service.
 	QoS int `json:"qos,omitempty"`
+	// Floor is the share that must be sent to meet min_success, less what had to give way.
+	Floor float64 `json:"floor,omitempty"`
 	// Rate is the offered traffic, in events per second.
 	Rate float64 `json:"rate"`
 	// BitRate is the traffic offered to the link, in bit/s with headers.

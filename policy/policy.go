@@ -6,7 +6,10 @@
 package policy
 
 import (
+	"errors"
+	"fmt"
 	"net/netip"
+	"strings"
 
 	"github.com/priodex/priodex/plan"
 )
@@ -51,6 +54,18 @@ func WorthOf(s plan.Subscription) Worth {
 // Subscription returns a subscription to filter with this worth.
 func (w Worth) Subscription(filter string) plan.Subscription {
 	return plan.Subscription{Topic: filter, Utility: w.Utility, Deadline: w.Deadline, Delivery: w.Delivery, MaxRate: w.MaxRate}
+}
+
+// Validate checks a worth, which may be nil, as the planner would.
+func (w *Worth) Validate() error {
+	if w == nil {
+		return nil
+	}
+	err := plan.Subscriber{ID: "-", Subscriptions: []plan.Subscription{w.Subscription("#")}}.Validate()
+	if field, ok := errors.AsType[*plan.FieldError](err); ok {
+		return fmt.Errorf("%s: %s", strings.TrimPrefix(field.Path, "subscriptions[0]."), field.Problem)
+	}
+	return err
 }
 
 // Rule is the worth of the topics that match a filter.

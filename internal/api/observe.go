@@ -3,6 +3,7 @@ package api
 import (
 	"fmt"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -28,6 +29,10 @@ type (
 		Total         int            `json:"total"`
 		Subscriptions []plan.Outcome `json:"subscriptions"`
 	}
+	countPage struct {
+		Total         int                              `json:"total"`
+		Subscriptions []coordinator.SubscriptionCounts `json:"subscriptions"`
+	}
 )
 
 func getPlan(c *call) (any, error)    { return c.term.View().Plan, nil }
@@ -35,33 +40,42 @@ func getStatus(c *call) (any, error)  { return c.term.Status(), nil }
 func getHistory(c *call) (any, error) { return history{c.term.History()}, nil }
 func getFlows(c *call) (any, error)   { return flowList{c.term.Flows()}, nil }
 
-// searchSubscriptions pages through the subscriptions whose subscriber, topic or link contains every word of q.
 func searchSubscriptions(c *call) (any, error) {
+	total, found, err := search(c, c.term.View().Plan.Subscriptions, func(o *plan.Outcome) [3]string { return [3]string{o.Subscriber, o.Topic, o.Link} })
+	return subscriptionPage{total, found}, err
+}
+
+func searchCounts(c *call) (any, error) {
+	total, found, err := search(c, c.term.Counts(), func(s *coordinator.SubscriptionCounts) [3]string { return [3]string{s.Subscriber, s.Topic, s.Gateway} })
+	return countPage{total, found}, err
+}
+
+// search pages through the items whose names contain every word of q.
+func search[T any](c *call, items []T, names func(*T) [3]string) (total int, page []T, err error) {
 	offset, err := c.number("offset", 0, math.MaxInt32)
 	if err != nil {
-		return nil, err
+		return 0, nil, err
 	}
 	limit, err := c.number("limit", defaultPage, maxPage)
 	if err != nil {
-		return nil, err
+		return 0, nil, err
 	}
-	words := strings.Fields(strings.ToLower(c.URL.Query().Get("q")))
-	page := subscriptionPage{Subscriptions: []plan.Outcome{}}
-	for _, o := range c.term.View().Plan.Subscriptions {
-		if !mentions(o, words) {
+	words, page := strings.Fields(strings.ToLower(c.URL.Query().Get("q"))), []T{}
+	for i := range items {
+		if !mentions(names(&items[i]), words) {
 			continue
 		}
-		if page.Total++; page.Total > offset && len(page.Subscriptions) < limit {
-			page.Subscriptions = append(page.Subscriptions, o)
+		if total++; total > offset && len(page) < limit {
+			page = append(page, items[i])
 		}
 	}
-	return page, nil
+	return total, page, nil
 }
 
-func mentions(o plan.Outcome, words []string) bool {
+func mentions(names [3]string, words []string) bool {
 	for _, word := range words {
 		has := func(text string) bool { return strings.Contains(strings.ToLower(text), word) }
-		if !has(o.Topic) && !has(o.Subscriber) && !has(o.Link) {
+		if !slices.ContainsFunc(names[:], has) {
 			return false
 		}
 	}

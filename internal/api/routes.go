@@ -41,6 +41,7 @@ func routes() []route {
 
 		{"GET", "/v1/plan", operator, "Get the plan", nil, plan.Plan{}, nil, getPlan},
 		{"GET", "/v1/subscriptions", operator, "Search the plan's subscriptions", nil, subscriptionPage{}, []string{"q", "offset", "limit"}, searchSubscriptions},
+		{"GET", "/v1/counts", operator, "Search what became of each subscription's events", nil, countPage{}, []string{"q", "offset", "limit"}, searchCounts},
 		{"GET", "/v1/status", operator, "Get predictions beside measurements", nil, coordinator.Status{}, nil, getStatus},
 		{"GET", "/v1/history", operator, "Get five minutes of each link's load", nil, history{}, nil, getHistory},
 		{"GET", "/v1/flows", operator, "Get the switches' flows and counters", nil, flowList{}, nil, getFlows},

@@ -47,6 +47,9 @@ func (f *File) CheckState(state plan.State) error {
 	if f.Enforcement.Mode != ModeOpenFlow {
 		return errors.Join(found...)
 	}
+	if state.Policy.Drop == plan.DropAdaptive {
+		found.add("policy.drop", "adaptive needs enforcement.mode gateway, since a switch sheds by fixed shares; leave it out, or use optimized")
+	}
 	if len(state.Links) == 0 {
 		found.add("enforcement.mode", "openflow needs at least one link, with its switch and port")
 	}

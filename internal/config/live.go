@@ -11,6 +11,9 @@ import (
 func (f *File) LivePolicy(policy plan.Policy) plan.Policy {
 	if f.Enforcement.Mode == ModeOpenFlow {
 		policy.Flows = cmp.Or(policy.Flows, maxSwitchClasses)
+	} else if policy.Priority == "" || policy.Priority == plan.PriorityDeadline {
+		// The paper's priority policies mean nothing without its classes and tickets.
+		policy.Drop = cmp.Or(policy.Drop, plan.DropAdaptive)
 	}
 	// A gateway hands the link all the copies of an event at once.
 	policy.Arrivals = cmp.Or(policy.Arrivals, plan.ArrivalsBatched)

@@ -37,8 +37,11 @@ type peer struct {
 func (c *Coordinator) hear(now time.Time, name string, stats policy.Stats, sessions *[]policy.Session) {
 	p := c.peers[name]
 	stats.Topics = slices.DeleteFunc(stats.Topics, func(t policy.TopicStats) bool { return topic.CheckName(t.Name) != nil })
-	p.stats, p.heard = stats, now
 	c.estimator.Observe(now, name, stats)
+	if stats.Subscriptions == nil && stats.Clients > 0 { // a standalone gateway sends a long list less often
+		stats.Subscriptions = p.stats.Subscriptions
+	}
+	p.stats, p.heard = stats, now
 	if sessions == nil {
 		return
 	}

@@ -26,6 +26,8 @@ type member struct {
 	// plain is the connection of a client that subscribed with no intent, or
 	// beyond its intent.
 	plain netip.AddrPort
+	// transport is that of the plain connection, or of the one bound by its client id.
+	transport policy.Transport
 	// spare are the ports that the subscriber connected from although its flows do not need them.
 	spare []uint16
 	// gateway names the gateway that serves the member.
@@ -69,7 +71,7 @@ func (c *Coordinator) buildPlanInput(figures plan.State) planInput {
 		for _, session := range c.peers[name].sessions {
 			unclaimed, link := session.Subscriptions, ""
 			at, ok := r.byID[cmp.Or(c.intents.holders[session.Client], standing[session.Client])]
-			if !ok {
+			if !ok || session.Transport != policy.MQTTSN { // an intent's ports are UDP's
 				at, ok = r.bindByClientID(session)
 			}
 			if ok {
@@ -78,7 +80,7 @@ func (c *Coordinator) buildPlanInput(figures plan.State) planInput {
 			if len(unclaimed) > 0 {
 				r.add(plan.Subscriber{
 					ID: r.plainID(session), Link: link, Address: session.Client.Addr(), Subscriptions: plain.worth(unclaimed),
-				}, member{plain: session.Client, gateway: name})
+				}, member{plain: session.Client, transport: session.Transport, gateway: name})
 			}
 		}
 	}
@@ -104,6 +106,7 @@ func (r *planInput) bindByClientID(session policy.Session) (int, bool) {
 		return 0, false
 	}
 	s.Address, s.Ports = session.Client.Addr(), []uint16{session.Client.Port()}
+	r.members[at].transport = session.Transport
 	return at, true
 }
 

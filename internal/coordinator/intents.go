@@ -181,7 +181,7 @@ func (c *Coordinator) makeRoom(caller access.Caller, previous, next *intent) err
 	if err := c.intents.ledger.Check(caller, next.Intent); err != nil {
 		return err
 	}
-	return c.claimPorts(next)
+	return c.claimPorts(caller, next)
 }
 
 // Withdraw removes a subscriber's intent.

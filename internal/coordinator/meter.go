@@ -27,6 +27,8 @@ type Sample struct {
 type measurement struct {
 	links    map[string]linkMeasurement
 	gateways []GatewayStatus
+	// counts is parallel to gateways.
+	counts [][]policy.SubscriptionStats
 }
 
 type linkMeasurement struct {
@@ -49,6 +51,7 @@ func (c *Coordinator) sample(now time.Time) {
 	next := &measurement{links: c.meter.links}
 	for _, name := range slices.Sorted(maps.Keys(c.peers)) {
 		p := c.peers[name]
+		next.counts = append(next.counts, p.stats.Subscriptions)
 		next.gateways = append(next.gateways, GatewayStatus{
 			Name: name, Address: p.Address, Connected: now.Sub(p.heard) < silentAfter,
 			BrokerConnected: p.stats.BrokerConnected, Clients: p.stats.Clients, Discards: p.stats.Discards,

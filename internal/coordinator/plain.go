@@ -49,6 +49,14 @@ func (p *plainPlanner) worth(live []policy.Subscription) []plan.Subscription {
 		}
 	}
 	for _, s := range live {
+		if s.Worth != nil { // it stands for every topic under the filter, as an intent's would
+			add([]plan.Subscription{s.Worth.Subscription(s.Filter)}, s.QoS)
+		}
+	}
+	for _, s := range live {
+		if s.Worth != nil {
+			continue
+		}
 		parts := p.split(s.Filter)
 		add(parts.byRule, s.QoS)
 		if p.entries+len(parts.byTopic) <= maxTopicEntries {

@@ -31,6 +31,8 @@ func (v *View) Replaced() <-chan struct{} { return v.replaced }
 
 func (v *View) openFlow() bool { return v.File.Enforcement.Mode == config.ModeOpenFlow }
 
+func (v *View) adaptive() bool { return v.state.Policy.Drop == plan.DropAdaptive }
+
 func (v *View) compute() (err error) {
 	if v.Plan, err = plan.Compute(v.state, v.File.LiveOptions()); err != nil {
 		return err

@@ -4,10 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"strings"
 
 	"github.com/priodex/priodex/internal/base/topic"
-	"github.com/priodex/priodex/plan"
 	"github.com/priodex/priodex/policy"
 )
 
@@ -51,7 +49,7 @@ func validatePolicy(p policy.Policy) error {
 		if err := topic.CheckFilter(rule.Filter); err != nil {
 			return fmt.Errorf("rules[%d].filter: %w", i, err)
 		}
-		if err := ValidateWorth(&rule.Worth); err != nil {
+		if err := rule.Validate(); err != nil {
 			return fmt.Errorf("rules[%d]: %w", i, err)
 		}
 	}
@@ -91,20 +89,8 @@ func validateTreatment(t policy.Treatment) error {
 	case !(t.Floor >= 0 && t.Floor <= 1):
 		return fmt.Errorf("floor: must be from 0 to 1, not %v", t.Floor)
 	}
-	if err := ValidateWorth(t.Worth); err != nil {
+	if err := t.Worth.Validate(); err != nil {
 		return fmt.Errorf("worth: %w", err)
 	}
 	return nil
-}
-
-// ValidateWorth checks a worth, which may be nil, as the planner would.
-func ValidateWorth(w *policy.Worth) error {
-	if w == nil {
-		return nil
-	}
-	err := plan.Subscriber{ID: "-", Subscriptions: []plan.Subscription{w.Subscription("#")}}.Validate()
-	if field, ok := errors.AsType[*plan.FieldError](err); ok {
-		return fmt.Errorf("%s: %s", strings.TrimPrefix(field.Path, "subscriptions[0]."), field.Problem)
-	}
-	return err
 }

@@ -3,6 +3,8 @@
 package wire
 
 import (
+	"crypto/sha256"
+	"fmt"
 	"net/netip"
 
 	"github.com/priodex/priodex/plan"
@@ -45,6 +47,12 @@ const (
 type Flow struct {
 	Port   uint16   `json:"port"`
 	Topics []string `json:"topics"`
+}
+
+// ClientIDPrefix starts the client id of each of a subscriber's flows, which ends with the flow's number.
+func ClientIDPrefix(subscriber string) string {
+	digest := sha256.Sum256([]byte(subscriber))
+	return fmt.Sprintf("pdx%xf", digest[:8])
 }
 
 // Report is what a subscriber received since its previous report.

@@ -64,6 +64,7 @@ func (e *Estimator) Observe(now time.Time, name string, stats policy.Stats) {
 	}
 	after := countersOf(now, stats)
 	e.gateways[name] = after
+	e.receptions.count(now, stats.Subscriptions)
 	if !known {
 		return
 	}
@@ -106,7 +107,7 @@ func (e *Estimator) Links() []plan.Link {
 // plan says which changes of traffic matter, and what subscribers should receive.
 func (e *Estimator) Planned(now time.Time, state plan.State, p *plan.Plan) {
 	e.traffic.planned(state, p)
-	e.receptions.planned(now, p, e.traffic.streams)
+	e.receptions.planned(now, state, p, e.traffic.streams)
 	for _, link := range p.Links {
 		if c := e.linkNamed[link.Name]; c != nil {
 			c.planned = link

@@ -1,18 +1,24 @@
 package estimate
 
 import (
+	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/priodex/priodex/internal/api/wire"
 	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 )
 
-// receptions knows what each reporting subscriber should have received: the
-// events that the gateways counted on its filters, less what the plan sheds.
+// receptions knows what each reporting subscriber should have received. Where
+// the gateway chooses the events, that is what it says it sent. Where tickets
+// do, it is the events counted on the subscriber's filters, less what the plan sheds.
 type receptions struct {
 	outcomes  map[string][]plan.Outcome
 	reporters map[string]*reporter
+	// subscribers names the holder of each port that has a subscription whose events the gateway chooses.
+	subscribers map[netip.AddrPort]string
 }
 
 type reporter struct {
@@ -26,15 +32,58 @@ type account struct {
 	stream  *stream
 	// owed is the events that were due when the stream's count was mark.
 	owed, mark float64
+	// sent is the gateways' count as of the time counted, and lastSent each connection's own.
+	sent     float64
+	counted  time.Time
+	lastSent map[netip.AddrPort]uint64
 }
 
 func (a *account) settle(now time.Time) {
+	if a.lastSent != nil {
+		// The count is carried forward at the planned rate, as a stream's is.
+		sent := a.sent + a.outcome.Rate*(1-a.outcome.DropRate)*min(now.Sub(a.counted), handover).Seconds()
+		a.owed, a.mark = a.owed+sent-a.mark, sent
+		return
+	}
 	events := a.stream.eventsAt(now)
 	a.owed += (events - a.mark) * (1 - a.outcome.DropRate)
 	a.mark = events
 }
 
-func (a *receptions) planned(now time.Time, p *plan.Plan, streams map[string]*stream) {
+// count takes a gateway's counts of what it sent.
+func (a *receptions) count(now time.Time, counts []policy.SubscriptionStats) {
+	if len(a.reporters) == 0 {
+		return
+	}
+	for _, s := range counts {
+		r := a.reporters[a.subscribers[s.Client]]
+		if r == nil || r.accounts[s.Filter] == nil || s.Transport != policy.MQTTSN {
+			continue
+		}
+		own := r.accounts[s.Filter]
+		if own.lastSent == nil {
+			own.settle(now)
+			own.mark, own.lastSent = 0, map[netip.AddrPort]uint64{}
+		}
+		if last, known := own.lastSent[s.Client]; known && last <= s.Sent {
+			own.sent += float64(s.Sent - last)
+		}
+		own.lastSent[s.Client], own.counted = s.Sent, now
+	}
+}
+
+func (a *receptions) planned(now time.Time, state plan.State, p *plan.Plan, streams map[string]*stream) {
+	a.subscribers = map[netip.AddrPort]string{}
+	beyondTickets := func(s plan.Subscription) bool {
+		return state.Policy.Drop == plan.DropAdaptive || s.Delivery != "" || s.MaxRate > 0
+	}
+	for _, s := range state.Subscribers {
+		if slices.ContainsFunc(s.Subscriptions, beyondTickets) {
+			for _, port := range s.Ports {
+				a.subscribers[netip.AddrPortFrom(s.Address, port)] = s.ID
+			}
+		}
+	}
 	a.outcomes = make(map[string][]plan.Outcome, len(a.outcomes))
 	for rest := p.Subscriptions; len(rest) > 0; {
 		n := 1

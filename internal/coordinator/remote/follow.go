@@ -27,6 +27,8 @@ const (
 	retryWait       = 250 * time.Millisecond
 	// maxPatience is how many times running a coordinator may be unavailable before the next is tried.
 	maxPatience = 8
+	// A report has the counts of at most maxCounts subscriptions, and reports together of countsPerSecond.
+	maxCounts, countsPerSecond = 100_000, 5000
 )
 
 var errUnavailable = errors.New("unavailable")
@@ -113,10 +115,17 @@ type follower struct {
 	// sessionsSent says that the coordinator holds the sessions as of sessionsVersion.
 	sessionsSent    bool
 	sessionsVersion uint64
+	nextCounts      time.Time
 }
 
 func (f *follower) exchange(ctx context.Context, endpoint string) error {
 	report := Report{Registration: f.registration, Enforcing: f.enforcing, Stats: f.gateway.Stats()}
+	if now := time.Now(); now.Before(f.nextCounts) {
+		report.Stats.Subscriptions = nil
+	} else {
+		f.nextCounts = now.Add(time.Duration(len(report.Stats.Subscriptions)) * time.Second / countsPerSecond)
+		report.Stats.Subscriptions = report.Stats.Subscriptions[:min(len(report.Stats.Subscriptions), maxCounts)]
+	}
 	if !f.sessionsSent || f.sessionsVersion != report.Stats.SubscriptionsVersion {
 		report.Sessions = new(append([]policy.Session{}, f.gateway.Sessions()...))
 	}

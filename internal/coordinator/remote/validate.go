@@ -35,6 +35,9 @@ func (r Report) Validate(name string) error {
 			if s.QoS < 0 || s.QoS > 2 {
 				err = fmt.Errorf("there is no QoS %d", s.QoS)
 			}
+			if err == nil {
+				err = s.Worth.Validate()
+			}
 			if err != nil {
 				return &plan.FieldError{Path: fmt.Sprintf("sessions[%d].subscriptions[%d]", i, j), Problem: err.Error()}
 			}

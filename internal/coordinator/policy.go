@@ -1,0 +1,159 @@
+package coordinator
+
+import (
+	"math"
+	"net/netip"
+	"slices"
+
+	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
+	"github.com/priodex/priodex/sdn"
+)
+
+// reservedHeadroom is the part of a link's headroom that recovery leaves free.
+// At the default headroom recovery then adds at most 4 points to a load of 0.9,
+// and so about 5% to the top class's wait.
+const reservedHeadroom = 0.6
+
+// adaptiveRecovery is the least share of a link that recovery may use where it waits its turn by worth.
+const adaptiveRecovery = 0.05
+
+// endpoint tells a gateway's connections apart.
+type endpoint struct {
+	transport policy.Transport
+	address   netip.AddrPort
+}
+
+// gatewayPolicy returns what the named gateway is to enforce. It holds both
+// worth and classes, since a gateway that is not adaptive goes by the classes.
+func (v *View) gatewayPolicy(name string) policy.Policy {
+	p := policy.Policy{Adaptive: v.adaptive()}
+	if v.openFlow() {
+		p.Marking = policy.MarkNothing
+		if v.File.Enforcement.WithDefaults().Drop == sdn.DropTicket {
+			p.Marking = policy.MarkTicket
+		}
+	}
+	// Every gateway gets every link, so that a client who strays to the wrong one is still paced.
+	for i, link := range v.state.Links {
+		p.Links = append(p.Links, v.gatewayLink(link.WithDefaults(), v.Plan.Links[i]))
+	}
+	for _, rule := range v.state.Rules {
+		p.Rules = append(p.Rules, policy.Rule{Filter: rule.Topic, Worth: policy.Worth{
+			Utility: rule.Utility, Deadline: rule.Deadline, Delivery: rule.Delivery, MaxRate: rule.MaxRate,
+		}})
+	}
+	for _, t := range v.state.Topics {
+		p.Topics = append(p.Topics, policy.Traffic{Name: t.Name, Rate: t.Rate, Size: t.Size})
+	}
+	flows := map[endpoint]int{}
+	for at, m := range v.members {
+		if m.gateway != name || len(v.outcomes[at]) == 0 || v.outcomes[at][0].Link == "" && m.plain.IsValid() {
+			continue
+		}
+		for _, flow := range v.gatewayFlows(at) {
+			connection := endpoint{flow.Transport, flow.Client}
+			if i, shared := flows[connection]; shared {
+				p.Flows[i].Filters = beyondIntent(p.Flows[i].Filters, flow.Filters, v.state.Subscribers[at].Subscriptions)
+				continue
+			}
+			flows[connection] = len(p.Flows)
+			p.Flows = append(p.Flows, flow)
+		}
+	}
+	return p
+}
+
+// beyondIntent adds the subscriptions that an intent does not list to those of
+// its connection. Where the intent covers one, the higher weight counts.
+func beyondIntent(listed, extra []policy.FilterTreatment, subscriptions []plan.Subscription) []policy.FilterTreatment {
+	for i, s := range subscriptions {
+		outweighs := func(entry policy.FilterTreatment) bool {
+			return entry.Worth != nil && topic.Covers(entry.Filter, s.Topic) && s.Utility.Slope(0) > entry.Worth.Utility.Slope(0)
+		}
+		if slices.ContainsFunc(listed, outweighs) {
+			extra[i].Worth = new(policy.WorthOf(s))
+		}
+	}
+	return slices.Concat(listed, extra)
+}
+
+func (v *View) gatewayLink(link plan.Link, planned plan.LinkPlan) policy.Link {
+	bandwidth, recovery := float64(link.Bandwidth), max(0, 1-planned.Load-reservedHeadroom*planned.Headroom)
+	if v.adaptive() {
+		recovery = max(recovery, adaptiveRecovery)
+	}
+	return policy.Link{
+		Name: link.Name, Parent: link.Parent, Bandwidth: bandwidth, Headroom: planned.Headroom, Delay: link.Delay,
+		Overhead: *link.Overhead, MTU: link.MTU, Buffer: link.Buffer,
+		Classes: link.Priorities, Subnets: link.Subnets, DefaultClass: link.Priorities - 1,
+		ReliableBudget: bandwidth * max(0, 1-planned.Headroom-planned.FloorLoad),
+		RecoveryBudget: bandwidth * recovery,
+	}
+}
+
+// gatewayFlows returns the treatment of each of a member's connections.
+func (v *View) gatewayFlows(at int) []policy.Flow {
+	s, m, outcomes := v.state.Subscribers[at], v.members[at], v.outcomes[at]
+	filters := make([]policy.FilterTreatment, len(outcomes))
+	lowest := 0
+	for i, o := range outcomes {
+		asked := s.Subscriptions[i]
+		filters[i] = policy.FilterTreatment{Filter: o.Topic, Treatment: policy.Treatment{
+			Class: o.Priority, Keep: int(math.Round((1 - o.DropRate) * policy.Levels)), Floor: min(o.Floor, 1),
+			// Classes and tickets can keep every event only of what fits.
+			Downgrade: asked.QoS > o.QoS || asked.Delivery.At(asked.QoS) == plan.DeliveryAll && o.DropRate > 0,
+		}}
+		if !m.plain.IsValid() { // the gateway has the rules, and what a plain client stated
+			filters[i].Worth = new(policy.WorthOf(asked))
+		}
+		lowest = max(lowest, o.Priority)
+	}
+	// A filter that the plan has yet to see goes unshed, behind the member's others.
+	whole := policy.Flow{
+		Transport: m.transport, Subscriber: s.ID, Link: outcomes[0].Link,
+		Treatment: policy.Treatment{Class: lowest, Keep: policy.Levels}, Filters: filters,
+	}
+	if m.plain.IsValid() {
+		whole.Client = m.plain
+		return []policy.Flow{whole}
+	}
+	if !s.Address.IsValid() {
+		return nil
+	}
+	var flows []policy.Flow
+	needed := portsNeeded(v.state.Policy, len(outcomes))
+	for i, port := range s.Ports {
+		if i >= needed && !slices.Contains(m.spare, port) {
+			continue
+		}
+		flow := whole
+		flow.Client = netip.AddrPortFrom(s.Address, port)
+		if v.openFlow() && i < needed {
+			flow.Treatment, flow.Filters = switchedTreatment(i, outcomes, filters)
+		}
+		flows = append(flows, flow)
+	}
+	return flows
+}
+
+// switchedTreatment mirrors what a switch does to one connection, whichever
+// filters it carries at the moment, so that the gateway knows which events are
+// meant to arrive.
+func switchedTreatment(flow int, outcomes []plan.Outcome, filters []policy.FilterTreatment) (policy.Treatment, []policy.FilterTreatment) {
+	treatment := policy.Treatment{Keep: policy.Levels}
+	for i, filter := range filters {
+		if outcomes[i].Flow == flow {
+			treatment.Class, treatment.Keep = filter.Class, min(treatment.Keep, filter.Keep)
+		}
+	}
+	// The gateway still sees to each filter's QoS, deadline, delivery and rate.
+	own := slices.Clone(filters)
+	for i := range own {
+		if outcomes[i].Flow != flow || !own[i].Downgrade {
+			own[i].Class, own[i].Keep = treatment.Class, treatment.Keep
+		}
+	}
+	return treatment, own
+}
