@@ -26,6 +26,8 @@ type demand struct {
 	// owed is the number of events by which the queue is below its floor.
 	owed                       float32
 	fadedAt, offeredAt, sentAt time.Duration
+	// gap is the time between the last two events.
+	gap, silentSince time.Duration
 	// excess is the events offered less those sent, in the window that ends at reviewAt.
 	reviewAt                          time.Duration
 	excess, size                      int32
@@ -45,12 +47,11 @@ func (q *Queue) noteOffered(item *Item) {
 	if q.keepsOne() && q.sheddable() > 0 && now < d.offeredAt+t.Interval {
 		return // beyond its max_rate, the subscriber does not want it
 	}
-	// The next event may be as long in coming as this one was, and then be too late.
-	if d.lostSinceSent && !q.held && now-d.sentAt+now-d.offeredAt >= overdueAfter {
-		q.markOverdue()
-	}
+	d.gap = now - d.offeredAt
 	if q.Len() == 0 && !d.lostSinceSent {
-		d.sentAt = max(d.sentAt, now-overdueAfter+time.Second) // it was silent by itself, and may well be sent in its turn
+		if d.silentSince = d.sentAt; d.gap > maxSilence { // it was silent by itself
+			d.silentSince, d.gap = now, 0
+		}
 	}
 	d.fade(now)
 	d.size, d.offeredAt = int32(q.sizeOf(item)), now
@@ -82,10 +83,11 @@ func (q *Queue) noteSent() {
 	d, now := &q.demand, q.s.Now
 	d.sent++
 	d.excess--
-	d.owed = max(d.owed-1, 0)
-	d.sentAt, d.lostSinceSent = now, false
+	d.owed = max(d.owed-1, -1)
+	d.sentAt, d.silentSince, d.lostSinceSent = now, now, false
 	q.readyAt = now + q.treatment.Interval
-	q.clearOverdue()
+	q.overdue = false
+	q.unlistSilent()
 }
 
 // noteLost is called before the item leaves the queue.
@@ -94,6 +96,7 @@ func (q *Queue) noteLost(why Loss) {
 		return // the link was not the cause
 	}
 	q.demand.lostSinceSent = true
+	q.listIfSilent()
 	q.raisePrice(lossMargin * q.marginal())
 }
 

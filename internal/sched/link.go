@@ -1,10 +1,6 @@
 package sched
 
-import (
-	"time"
-
-	"github.com/priodex/priodex/internal/base/ring"
-)
+import "time"
 
 const (
 	// MaxCatchUp is how much of a late wake-up a link makes good. It bounds the burst that follows a stall.
@@ -38,10 +34,9 @@ type link struct {
 	freeAt, sendingSince time.Duration
 	// paidUntil is when each share will have made up for what it has sent.
 	paidUntil [shares]time.Duration
-	// overdue lists the silent queues that wait for their share, oldest first.
-	overdue ring.Ring[*Queue]
-	top     topWeight
-	price   price
+	silent    silentList
+	top       topWeight
+	price     price
 }
 
 // SetRate makes the node a link, or changes it. The packet in transmission finishes at the new rate.
@@ -49,8 +44,8 @@ func (n *Node) SetRate(r Rate) {
 	now, l := n.s.Now, n.link
 	switch {
 	case !(r.Bandwidth > 0):
-		for n.link = nil; l != nil && l.overdue.Len() > 0; {
-			l.overdue.Pop().overdue = notOverdue
+		for n.link = nil; l != nil && len(l.silent.due) > 0; {
+			l.silent.due[0].entry.queue.unlistSilent()
 		}
 	case l == nil:
 		n.link = &link{bytesPerSecond: r.Bandwidth / 8}
@@ -66,7 +61,7 @@ func (n *Node) SetRate(r Rate) {
 		if l.bytesPerSecond >= fastLink {
 			l.lead = fastLead
 		}
-		n.promoteOverdue()
+		n.s.timers.wakeBy(&n.entry, n.nextPromotion(false))
 	}
 	n.update()
 }

@@ -9,7 +9,7 @@ type Node struct {
 	ready readyHeap
 	// waitingSince is when the heap last stopped being empty, and emptiedAt when it last became so.
 	waitingSince, emptiedAt time.Duration
-	blocked      bool
+	blocked                 bool
 
 	// These are nil in a node that has no rate, has no buffer, or is not a lane of control packets.
 	link    *link

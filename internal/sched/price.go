@@ -8,8 +8,8 @@ import "time"
 
 const (
 	// The top weight fits while a link that carried nothing else would deliver
-	// it within its deadline, and within topBacklog.
-	topBacklog = 2 * time.Second
+	// it within its deadline, taken as between these bounds.
+	leastTopBacklog, topBacklog = 250 * time.Millisecond, 2 * time.Second
 	// topMemory is how long a weight stays the top one without an event.
 	topMemory = time.Minute
 
@@ -29,6 +29,8 @@ type topWeight struct {
 	seenAt time.Duration
 	// doneAt is when a link that carried nothing else would have sent it all.
 	doneAt time.Duration
+	// exceeds is set when it does not fit, until such a link would have caught up.
+	exceeds bool
 }
 
 func (t *topWeight) lapsed(now time.Duration) bool {
@@ -37,7 +39,7 @@ func (t *topWeight) lapsed(now time.Duration) bool {
 
 func (q *Queue) fitsWithin() time.Duration {
 	if deadline := q.treatment.Deadline; deadline > 0 && q.delivery == Sample {
-		return min(deadline, topBacklog)
+		return min(max(deadline, leastTopBacklog), topBacklog)
 	}
 	return topBacklog
 }
@@ -57,9 +59,11 @@ func (q *Queue) noteWeight() {
 			continue
 		}
 		top.queue, top.seenAt = q, now
+		backlog := max(top.doneAt-now, 0)
+		top.exceeds = backlog > q.fitsWithin() || top.exceeds && backlog > 0
 		// The backlog is capped, so that the weight fits again soon after a flood ends.
-		if top.doneAt-now < q.fitsWithin()*5/4 {
-			top.doneAt = max(top.doneAt, now) + n.link.timeFor(int(q.demand.size))
+		if backlog <= topBacklog {
+			top.doneAt = now + backlog + n.link.timeFor(int(q.demand.size))
 		}
 	}
 }
@@ -101,7 +105,7 @@ func (q *Queue) standing(marginal float64) (top, whole bool) {
 		if l == nil {
 			continue
 		}
-		fits := q.treatment.Weight >= l.top.weight && l.top.doneAt-now <= q.fitsWithin()+l.timeFor(q.size())
+		fits := q.treatment.Weight >= l.top.weight && (!l.top.exceeds || l.top.doneAt <= now)
 		topOfAll, first = fits && (first || topOfAll), false
 		if n.congested() {
 			congested, top = true, top && fits

@@ -21,6 +21,7 @@ type Queue struct {
 	// readyAt holds the queue back, for its interval or its ticket.
 	readyAt time.Duration
 	demand  demand
+	silence *silence
 	// bytes sums the payloads, and returned counts the items at the front that came back.
 	bytes, returned int32
 	accounts
@@ -29,16 +30,16 @@ type Queue struct {
 
 	delivery       Delivery
 	band           band
-	overdue        overdueState
 	reliable, held bool
-	behind         bool
+	// behind puts the queue after its equals, and overdue gives it a turn in the share of silent topics.
+	behind, overdue bool
 }
 
 // NewQueue returns an empty queue, which gets no turn until [Queue.Move] places
 // it. A reliable one is for QoS 1 and 2. After a change to t, call [Queue.Retreat].
 func (r *Receiver) NewQueue(owner Owner, t *Treatment, reliable bool) *Queue {
 	q := &Queue{s: r.s, owner: owner, receiver: r, treatment: t, reliable: reliable}
-	q.queue, q.demand.sentAt = q, r.s.Now
+	q.queue, q.demand.sentAt, q.demand.offeredAt = q, r.s.Now, r.s.Now
 	q.resolveDelivery()
 	return q
 }
@@ -157,7 +158,7 @@ func (q *Queue) Retreat() {
 // Close takes an empty queue out of the scheduler for good.
 func (q *Queue) Close() {
 	q.Move(nil, true)
-	q.clearOverdue()
+	q.unlistSilent()
 	q.s.timers.cancel(&q.entry)
 	q.treatment = &controlTreatment // so that it is no link's top weight any more
 }

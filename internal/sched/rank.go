@@ -63,7 +63,7 @@ func (q *Queue) classify() (b band, value float64, behind bool) {
 	switch {
 	case top:
 		return bandTop, t.Weight, q.isBehind()
-	case q.overdue == promoted:
+	case q.overdue:
 		return bandOverdue, 0, false
 	case whole:
 		return bandWhole, t.Weight, q.isBehind()
@@ -114,13 +114,7 @@ func (q *Queue) nextReview() time.Duration {
 	case q.delivery == Latest && q.band == bandMarginal:
 		at = min(at, now+max(minRerank, (now-q.since)/4))
 	}
-	if q.overdue != listed && q.overdue != promoted {
-		if due := q.demand.sentAt + overdueAfter; due > now {
-			return min(at, due)
-		}
-		q.markOverdue()
-	}
-	return at
+	return min(at, q.listIfSilent())
 }
 
 func (q *Queue) wake() {

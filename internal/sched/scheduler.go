@@ -93,7 +93,7 @@ func (s *Scheduler) send(q *Queue, waited bool) {
 	switch {
 	case from.control != nil && !from.control.spare:
 		from.spend(controlShare, bytes)
-	case band == bandOverdue && q.overdue == promoted: // it sent something other than the event that was paid for
+	case band == bandOverdue && q.overdue: // it sent something other than the event that was paid for
 		from.spend(overdueShare, bytes)
 	}
 	from.charge(bytes, waited)

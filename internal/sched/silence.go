@@ -1,0 +1,98 @@
+package sched
+
+import (
+	"sort"
+	"time"
+)
+
+const (
+	// A topic that keeps publishing is sent an event within maxSilence, which leaves the rest of 10 s for delays.
+	maxSilence = 8500 * time.Millisecond
+	// It is listed as silent after listAfter, once an event has waited for listAfterWait or has been lost.
+	listAfter     = 2 * time.Second
+	listAfterWait = 500 * time.Millisecond
+)
+
+// silentList holds a link's silent queues, by when each must be sent.
+type silentList struct {
+	due   timers
+	bytes int
+}
+
+// silence is a queue's place in a list.
+type silence struct {
+	entry
+	list  *silentList
+	bytes int
+}
+
+// listIfSilent lines the queue up for the share of silent topics, or returns when to ask again.
+func (q *Queue) listIfSilent() time.Duration {
+	d, now := &q.demand, q.s.Now
+	if q.silence != nil || q.overdue {
+		return Never
+	}
+	from := d.silentSince + listAfter
+	if !d.lostSinceSent {
+		from = max(from, q.since+listAfterWait)
+	}
+	if from > now {
+		return from
+	}
+	if at := q.receiver.narrowest(); at != nil {
+		due := d.silentSince + maxSilence
+		if deadline := q.treatment.Deadline; deadline > 0 && deadline < d.gap && q.delivery == Sample {
+			due -= d.gap // its turn may come between two events
+		}
+		q.silence = &silence{entry: entry{queue: q}, list: &at.link.silent, bytes: q.size()}
+		q.silence.list.bytes += q.silence.bytes
+		q.silence.list.due.wakeBy(&q.silence.entry, due)
+		at.s.timers.wakeBy(&at.entry, at.nextPromotion(false))
+	}
+	return Never
+}
+
+func (q *Queue) unlistSilent() {
+	if s := q.silence; s != nil {
+		s.list.due.cancel(&s.entry)
+		s.list.bytes, q.silence = s.list.bytes-s.bytes, nil
+	}
+}
+
+// nextPromotion returns when the share is free, but no sooner than is needed to
+// serve the whole list in time. Unless exact, it supposes that all are due with the first.
+func (n *Node) nextPromotion(exact bool) time.Duration {
+	const longestSorted = 256
+	l, list, free := n.link, &n.link.silent, n.paidUntil(overdueShare)
+	if len(list.due) == 0 {
+		return Never
+	}
+	start := list.due[0].at - l.shareTime(overdueShare, list.bytes)
+	if exact && max(free, start) <= n.s.Now && len(list.due) <= longestSorted {
+		sort.Sort(list.due) // a sorted list is a heap too
+		start = Never
+		bytes := 0
+		for _, t := range list.due {
+			start = min(start, t.at-l.shareTime(overdueShare, bytes))
+			bytes += t.entry.queue.silence.bytes
+		}
+	}
+	return max(free, start)
+}
+
+// promoteOverdue lets silent queues go ahead. An empty one does so with its next event.
+func (n *Node) promoteOverdue() {
+	next := n.nextPromotion(true)
+	for ; next <= n.s.Now; next = n.nextPromotion(true) {
+		q := n.link.silent.due[0].entry.queue
+		q.unlistSilent()
+		// A topic that is being shed gets one turn, which its newest event should have.
+		for q.band == bandMarginal && q.delivery == Sample && !q.held && q.sheddable() > 1 {
+			q.dropOldest(Shed)
+		}
+		n.spend(overdueShare, q.size())
+		q.overdue = true
+		q.rerank()
+	}
+	n.s.timers.wakeBy(&n.entry, next)
+}
