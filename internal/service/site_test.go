@@ -26,7 +26,7 @@ import (
 // It is wide enough that a test's few events never wait.
 const overloaded = `
 links: [{name: radio, bandwidth: 10Mbit}]
-policy: {measure: false}
+policy: {measure: false, drop: optimized}
 topics:
   - {name: hall/alarm, rate: 1, size: 50}
   - {name: hall/flood, rate: 10000, size: 176}
