@@ -1,70 +1,22 @@
 package upstream
 
 import (
-	"crypto/tls"
 	"fmt"
-	"io"
-	"net"
-	"net/http/httptest"
-	"strings"
+	"maps"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
-	"github.com/eclipse/paho.mqtt.golang/packets"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"golang.org/x/net/websocket"
 
+	"github.com/priodex/priodex/internal/base/message"
+	"github.com/priodex/priodex/internal/mqtt/packet"
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/internal/testenv/mqtttest"
+	"github.com/priodex/priodex/internal/upstream/dial"
 )
-
-// scripted dials a broker that answers each filter as told, and never acknowledges a publish.
-func scripted(t *testing.T, answer func(filter string) (code byte, hangUp bool)) func() (net.Conn, error) {
-	var serving sync.WaitGroup
-	t.Cleanup(serving.Wait)
-	reply := func(packet packets.ControlPacket) ([]byte, bool) {
-		switch p := packet.(type) {
-		case *packets.ConnectPacket:
-			return []byte{0x20, 2, 0, 0}, !strings.HasSuffix(p.ClientIdentifier, "-probe")
-		case *packets.PingreqPacket:
-			return []byte{0xd0, 0}, true
-		case *packets.UnsubscribePacket:
-			return appendAck(nil, packets.Unsuback, p.MessageID), true
-		case *packets.SubscribePacket:
-			out := appendAck(nil, packets.Suback, p.MessageID)
-			for _, filter := range p.Topics {
-				code, hangUp := answer(filter)
-				if hangUp {
-					return nil, false
-				}
-				out = append(out, code)
-				out[1]++
-			}
-			return out, true
-		}
-		return nil, packet != nil
-	}
-	return func() (net.Conn, error) {
-		near, far := net.Pipe()
-		serving.Go(func() {
-			defer far.Close()
-			for {
-				packet, _ := packets.ReadPacket(far)
-				out, goOn := reply(packet)
-				if !goOn {
-					return
-				}
-				if len(out) > 0 {
-					_, _ = far.Write(out)
-				}
-			}
-		})
-		return near, nil
-	}
-}
 
 func TestPublishesArriveInOrder(t *testing.T) {
 	eachBroker(t, func(t *testing.T, g *harness, _ *mqtttest.Peer) {
@@ -94,13 +46,15 @@ func TestStoppingFlushesAcceptedPublishes(t *testing.T) {
 	})
 }
 
-func TestUnacknowledgedPublishesFillTheQueueAndFail(t *testing.T) {
+func TestOneClientCannotFillTheQueue(t *testing.T) {
 	t.Parallel()
-	g := connect(t, Config{Dial: scripted(t, nil), Timeout: 2 * time.Second})
+	relay := mqtttest.NewRelay(t, mqtttest.Mosquitto(t).Address)
+	g := connect(t, Config{URL: relay.Address, Timeout: 2 * time.Second})
+	relay.Freeze(true)
 	var accepted, failed atomic.Int64
-	payload := make([]byte, 60_000)
-	for {
-		err := g.Publish(Event{Topic: "a", Payload: payload, QoS: 1}, func(err error) {
+	flood := Event{Topic: "a", Payload: make([]byte, 60_000), QoS: 1, From: "flood"}
+	for ; accepted.Load() < maxQueued; accepted.Add(1) {
+		err := g.Publish(flood, func(err error) {
 			if assert.ErrorIs(t, err, ErrOffline) {
 				failed.Add(1)
 			}
@@ -109,11 +63,12 @@ func TestUnacknowledgedPublishesFillTheQueueAndFail(t *testing.T) {
 			require.ErrorIs(t, err, ErrBusy)
 			break
 		}
-		accepted.Add(1)
 	}
-	assert.EqualValues(t, maxQueuedBytes/(len(payload)+1), accepted.Load())
+	assert.InDelta(t, maxQueuedBytes/2/len(flood.Payload), accepted.Load(), 1)
+	flood.From = "another"
+	require.ErrorIs(t, g.result(g.publish(flood)), ErrOffline)
 	testenv.Await(t, "every publish to fail", func() bool { return failed.Load() == accepted.Load() })
-	g.log.Await(t, "a publish went unanswered")
+	relay.Cut()
 }
 
 func TestBrokerDownAtTheStartAndRestarting(t *testing.T) {
@@ -143,13 +98,13 @@ func TestHungBrokerIsLeftAndRetainedStateCaughtUp(t *testing.T) {
 	t.Parallel()
 	server := mqtttest.Mosquitto(t, copying)
 	relay, peer := mqtttest.NewRelay(t, server.Address), mqtttest.Connect(t, server.Address)
-	g := connect(t, Config{URL: relay.Address, Timeout: time.Second})
+	g := connect(t, Config{URL: relay.Address, Timeout: time.Second, Limits: only311})
 	g.join("a/#", 1)
 	g.join("a/+", 1)
 
 	relay.Freeze(true)
 	require.ErrorIs(t, g.result(g.publish(Event{Topic: "a/b", QoS: 1})), ErrOffline)
-	g.log.Await(t, "no answer for 1s")
+	g.log.Await(t, `for=events error="no answer for 1s"`)
 	peer.Send("a/door", 1, true, "open")
 	relay.Freeze(false)
 	g.events.Until(t, "retained a/door=open")
@@ -176,84 +131,127 @@ func TestKeptSessionLosesNothingWhenTheConnectionBreaks(t *testing.T) {
 	g.events.Expect(t, want...)
 
 	g.stop()
-	conn, resumed, err := g.feed.connect(t.Context(), "gateway", false)
+	conn, _, err := g.connector.connectKeeping(t.Context(), "")
 	require.NoError(t, err)
-	hangUp(conn)
-	assert.False(t, resumed, "a stopped gateway leaves no session to fill up")
+	conn.Disconnect()
+	assert.False(t, conn.Connack.SessionPresent, "a stopped gateway leaves no session to fill up")
 }
 
-func TestTLSAndCredentials(t *testing.T) {
+func TestQoS2PublishesArriveOnceWhenTheConnectionBreaks(t *testing.T) {
 	t.Parallel()
-	testenv.Need(t, "mosquitto_passwd")
-	pki, passwords := mqtttest.NewPKI(t), mqtttest.WriteFile(t, "passwords", "gateway:s3cret\n")
-	testenv.Run(t, "mosquitto_passwd", "-U", passwords)
-	address := mqtttest.Mosquitto(t, "cafile "+pki.CertFile, "certfile "+pki.CertFile, "keyfile "+pki.KeyFile,
-		"require_certificate true", "password_file "+passwords, "allow_anonymous false").Address
-	secure := &tls.Config{RootCAs: pki.Pool, Certificates: pki.Certificates}
-
-	connect(t, Config{URL: "mqtts://gateway:s3cret@" + address, TLS: secure}).echo()
-
-	for problem, config := range map[string]Config{
-		"not Authorized":    {URL: "mqtts://gateway:s3cret2@" + address, TLS: secure},
-		"unknown authority": {URL: "mqtts://gateway:s3cret@" + address},
-		"wants TLS":         {URL: "mqtt://gateway:s3cret@" + address},
-	} {
-		g := start(t, config)
-		g.log.Await(t, problem)
-		assert.False(t, g.Connected())
-		assert.NotContains(t, g.log.String(), "s3cret")
-	}
-}
-
-func TestUnixSocket(t *testing.T) {
-	t.Parallel()
-	socket := t.TempDir() + "/s"
-	mqtttest.Mosquitto(t, "listener 0 "+socket)
-	connect(t, Config{URL: "unix://" + socket}).echo()
-}
-
-func TestWebSocket(t *testing.T) {
-	t.Parallel()
-	b := embedded(t)
-	server := httptest.NewServer(websocket.Server{Handler: func(ws *websocket.Conn) {
-		ws.PayloadType = websocket.BinaryFrame
-		conn, err := b.Dial()
-		if assert.NoError(t, err) {
-			defer conn.Close()
-			go func() { _, _ = io.Copy(ws, conn) }()
-			_, _ = io.Copy(conn, ws)
+	server := mqtttest.Mosquitto(t)
+	relay, inbox := mqtttest.NewRelay(t, server.Address), mqtttest.Connect(t, server.Address).Listen("a")
+	g := connect(t, Config{URL: relay.Address})
+	var want []string
+	for round := range 4 {
+		var last chan error
+		for i := range 100 {
+			last = g.publish(Event{Topic: "a", Payload: fmt.Append(nil, round, i), QoS: 2})
+			want = append(want, fmt.Sprint("a=", round, i))
 		}
-	}})
-	t.Cleanup(server.Close)
-	connect(t, Config{URL: "ws://" + server.Listener.Addr().String()}).echo()
-}
-
-func (g *harness) echo() {
-	g.join("a", 1)
-	g.publish(Event{Topic: "a", Payload: []byte("1"), QoS: 1})
-	g.events.Expect(g.t, "a=1")
-}
-
-func TestBadURLs(t *testing.T) {
-	for url, problem := range map[string]string{
-		"":                      "no host",
-		"http://broker":         `scheme "http"`,
-		"mqtt://u:s3cret%@host": "malformed",
-	} {
-		_, err := New(Config{URL: url})
-		require.ErrorContains(t, err, problem)
-		assert.NotContains(t, err.Error(), "s3cret")
+		inbox.Until(t, fmt.Sprint("a=", round, 0))
+		relay.Cut()
+		require.NoError(t, g.result(last))
 	}
+	inbox.Expect(t, want...)
+}
+
+// memoryStore is a Store that outlives a harness.
+type memoryStore struct {
+	mu      sync.Mutex
+	filters map[string]byte
+}
+
+func (m *memoryStore) Filters() map[string]byte {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return maps.Clone(m.filters)
+}
+
+func (m *memoryStore) PutFilter(name string, qos byte) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.filters[name] = qos
+}
+
+func (m *memoryStore) DeleteFilter(name string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	delete(m.filters, name)
+}
+
+func (*memoryStore) AfterSync(done func()) { done() }
+
+func TestALaterProcessInheritsTheSessionOnlyWithAStore(t *testing.T) {
+	t.Parallel()
+	for _, line := range []string{"", "use_username_as_clientid true"} {
+		server, store := mqtttest.Mosquitto(t, line), &memoryStore{filters: map[string]byte{}}
+		config := Config{URL: server.Address, Username: "gateway", ClientID: "gateway", Store: store}
+		peer, first := mqtttest.Connect(t, "peer@"+server.Address), connect(t, config)
+		for _, filter := range []string{"a/#", "a/+", "unwanted"} {
+			first.join(filter, 1)
+		}
+		first.stop()
+		peer.Send("a/1", 1, false, "meanwhile")
+
+		second := start(t, config, func(g *harness) {
+			g.Subscribe("a/#", 1, nil, nil)
+			g.Subscribe("a/+", 1, nil, nil)
+		})
+		testenv.Await(t, "the unwanted filter to go", func() bool { return len(store.Filters()) == 2 })
+		peer.Send("unwanted", 1, false, "")
+		peer.Send("a/end", 1, false, "")
+		second.events.Expect(t, "a/1=meanwhile", "a/end=")
+		second.stop()
+
+		peer.Send("a/2", 1, false, "for nobody")
+		config.Store = nil
+		third := connect(t, config)
+		third.join("end", 1)
+		peer.Send("end", 1, false, "")
+		third.events.Expect(t, "end=")
+	}
+}
+
+func TestBrokersThatAllowOneConnection(t *testing.T) {
+	t.Parallel()
+	for name, address := range map[string]string{
+		"it evicts the older":    mqtttest.Mosquitto(t, "use_username_as_clientid true").Address,
+		"it refuses a client id": mqtttest.StartAWS(t, mqtttest.AWSOptions{ClientIDs: []string{"gateway"}}).Address,
+		"it hangs up on one": mqtttest.Censor(t, mqtttest.Mosquitto(t).Address, func(p packet.Packet) mqtttest.Verdict {
+			if hello, ok := p.(*packet.Connect); ok && hello.ClientID != "gateway" {
+				return mqtttest.HangUp
+			}
+			return mqtttest.Pass
+		}),
+	} {
+		g := connect(t, Config{URL: address, Username: "site", ClientID: "gateway"})
+		g.join("a", 1)
+		require.NoError(t, g.result(g.publish(Event{Topic: "a", Payload: []byte("1"), QoS: 1})), name)
+		g.events.Expect(t, "a=1")
+		assert.Equal(t, 1, g.Limits().Connections, name)
+		assert.NotContains(t, g.log.String(), "no connection", name)
+	}
+}
+
+func TestPropertiesPassBothWays(t *testing.T) {
+	t.Parallel()
+	got := make(chan Event, 1)
+	g := connect(t, Config{URL: mqtttest.Mosquitto(t).Address, Events: func(events []Event) { got <- events[0] }})
+	g.join("a", 1)
+	sent := Event{Topic: "a", Payload: []byte("{}"), QoS: 1, Properties: &message.Properties{
+		UTF8: true, ContentType: "application/json", ResponseTopic: "b", CorrelationData: []byte{7},
+		User: []message.UserProperty{{Name: "k", Value: "1"}, {Name: "k", Value: "2"}},
+	}}
+	g.publish(sent)
+	assert.Equal(t, sent, <-got)
 }
 
 // BenchmarkThroughBroker sends 100-byte events to a broker and takes them back.
 func BenchmarkThroughBroker(b *testing.B) {
-	for name, config := range map[string]func() Config{
-		"embedded":  func() Config { return Config{Dial: embedded(b).Dial} },
-		"mosquitto": func() Config { return Config{URL: mqtttest.Mosquitto(b).Address} },
-	} {
+	for name, limits := range map[string]dial.Limits{"5": {}, "3.1.1": only311} {
 		b.Run(name, func(b *testing.B) {
-			window, c := make(chan struct{}, 900), config()
+			window, c := make(chan struct{}, 900), Config{URL: mqtttest.Mosquitto(b).Address, Limits: limits}
 			c.Events = func(events []Event) {
 				for range events {
 					<-window

@@ -2,6 +2,7 @@ package upstream
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"testing"
 	"time"
@@ -9,37 +10,44 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
-	"github.com/priodex/priodex/internal/broker"
+	"github.com/priodex/priodex/internal/mqtt/packet"
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/internal/testenv/mqtttest"
+	"github.com/priodex/priodex/internal/upstream/dial"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 const copying = "allow_duplicate_messages true"
 
+var only311 = dial.Limits{Version: dial.Version311}
+
 // eachBroker runs a test against brokers that differ in how they treat overlapping filters.
 func eachBroker(t *testing.T, test func(t *testing.T, g *harness, peer *mqtttest.Peer)) {
 	t.Parallel()
-	for name, line := range map[string]string{"mosquitto": "allow_duplicate_messages false", "mosquitto sending copies": copying} {
+	for name, kind := range map[string]struct {
+		line   string
+		limits dial.Limits
+	}{
+		"MQTT 5":                {},
+		"on one connection":     {limits: dial.Limits{Connections: 1}},
+		"3.1.1":                 {"allow_duplicate_messages false", only311},
+		"3.1.1, sending copies": {copying, only311},
+	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			address := mqtttest.Mosquitto(t, line, "max_queued_messages 100000").Address
-			test(t, connect(t, Config{URL: address}), mqtttest.Connect(t, address))
+			address := mqtttest.Mosquitto(t, kind.line, "max_queued_messages 100000").Address
+			test(t, connect(t, Config{URL: address, Limits: kind.limits}), mqtttest.Connect(t, address))
 		})
 	}
-	t.Run("embedded", func(t *testing.T) {
-		t.Parallel()
-		b := embedded(t)
-		test(t, connect(t, Config{Dial: b.Dial}), mqtttest.Connect(t, b.Addr().String()))
-	})
 }
 
-func embedded(t testing.TB) *broker.Broker {
-	b, err := broker.Start(broker.Config{Address: "127.0.0.1:0"})
-	require.NoError(t, err)
-	t.Cleanup(func() { b.Close() })
-	return b
+// reasonOf requires a refusal.
+func reasonOf(t testing.TB, err error) packet.Reason {
+	t.Helper()
+	refusal, ok := errors.AsType[*packet.Error](err)
+	require.True(t, ok, "%v is no refusal", err)
+	return refusal.Reason
 }
 
 // harness stands in for the gateway.
@@ -51,7 +59,7 @@ type harness struct {
 	stop   func()
 }
 
-func start(t testing.TB, config Config) *harness {
+func start(t testing.TB, config Config, beforeRun ...func(*harness)) *harness {
 	g := &harness{t: t}
 	config.Logger = slog.New(slog.NewTextHandler(&g.log, nil))
 	if config.Events == nil {
@@ -70,6 +78,9 @@ func start(t testing.TB, config Config) *harness {
 	var err error
 	g.Broker, err = New(config)
 	require.NoError(t, err)
+	for _, prepare := range beforeRun {
+		prepare(g)
+	}
 	ctx, cancel := context.WithCancel(context.Background())
 	stopped := make(chan struct{})
 	go func() {

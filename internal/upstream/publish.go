@@ -1,214 +1,143 @@
 package upstream
 
 import (
-	"context"
-	"errors"
-	"fmt"
-	"log/slog"
-	"net"
-	"net/url"
 	"sync"
 	"time"
 
-	mqtt "github.com/eclipse/paho.mqtt.golang"
-
+	"github.com/priodex/priodex/internal/base/ring"
 	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/internal/mqtt/packet"
 )
 
 const (
-	maxQueued      = 1 << 14
-	maxQueuedBytes = 16 << 20
-	maxInFlight    = 512
-	// maxInFlightQoS2 stays under Mosquitto's default of 20, beyond which it
-	// acknowledges an MQTT 3.1.1 client's QoS 2 publishes and discards them.
-	maxInFlightQoS2 = 16
-	flushTime       = time.Second
+	// One client may have half of what the others leave of these.
+	maxQueued      = 1 << 15
+	maxQueuedBytes = 32 << 20
+	// maxQueuedSeconds bounds a client's backlog where the broker has a publish rate.
+	maxQueuedSeconds = 10
 )
 
-type publication struct {
-	Event
-	done  func(error)
-	token mqtt.Token
-}
-
-// publisher sends events to the broker, in order.
-type publisher struct {
-	*endpoint
-	queue chan publication
-
-	mu           sync.Mutex
-	online       bool
-	count, bytes int // accepted and not yet completed
-}
-
-func newPublisher(e *endpoint) *publisher {
-	return &publisher{endpoint: e, queue: make(chan publication, maxQueued)}
-}
-
 // Publish queues an event and keeps its payload. Unless it returns an error, it
-// calls done (if not nil) once, in the order of the calls: with nil when the broker
-// has acknowledged the event, or for QoS 0 when it is on its way, and otherwise
-// with an error, after which the broker may or may not have it.
+// calls done (if not nil) once, in the order of the calls with the same e.From: with
+// nil when the broker has acknowledged the event, or for QoS 0 when it is on its way,
+// and otherwise with an error, after which the broker may or may not have it.
+// A QoS or a retain flag that the broker lacks is lowered or dropped.
 func (b *Broker) Publish(e Event, done func(error)) error {
-	if err := errors.Join(topic.CheckName(e.Topic), checkDepth(e.Topic)); err != nil {
-		return err
+	if err := topic.CheckName(e.Topic); err != nil {
+		return packet.Errorf(packet.TopicNameInvalid, "%v", err)
 	}
 	if e.QoS > 2 {
-		return fmt.Errorf("there is no QoS %d", e.QoS)
+		return packet.Errorf(packet.QoSNotSupported, "there is no QoS %d", e.QoS)
 	}
-	p := b.publisher
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	switch {
-	case !p.online:
+	err := b.publisher.queue.add(&publication{Event: e, done: done}, b.rules.limits.Load().PublishRate)
+	if err == nil {
+		signal(b.publisher.wake)
+	}
+	return err
+}
+
+// publication is a publish on its way. Once it is queued, only the publisher's goroutine uses it.
+type publication struct {
+	Event
+	done   func(error)
+	sender *sender
+
+	// untried says that the broker has not been seen to take the like, and that a ping follows it.
+	untried bool
+	ping    uint64
+	// passed is when that ping, or any later one, was answered.
+	passed    time.Time
+	firstSent time.Time
+	id        uint16
+	// received says that PUBREC has come.
+	received bool
+	inFlight bool
+
+	// strikes counts the hang-ups that it may have caused.
+	strikes int
+	// These say what was taken from it to see whether the broker would take the rest.
+	triesQoS1, triesUnretained bool
+
+	finished bool
+	err      error
+}
+
+func (p *publication) size() int {
+	return len(p.Topic) + len(p.Payload) + packet.PropertiesSize(p.Properties)
+}
+
+// sender is one client's unfinished publications, in order.
+type sender struct {
+	name  string
+	bytes int
+	count int
+	// The rest is the publisher goroutine's.
+	items ring.Ring[*publication]
+	// next is the index before which nothing waits to be sent.
+	next      int
+	untried   int // in flight
+	holding   bool
+	hasTurn   bool
+	notBefore time.Time
+}
+
+// publishQueue is where Publish and the publisher's goroutine meet.
+type publishQueue struct {
+	mu           sync.Mutex
+	open         bool
+	count, bytes int // accepted and not yet completed
+	senders      map[string]*sender
+	added        []*publication
+}
+
+func (q *publishQueue) add(p *publication, rate int) error {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	s := q.senders[p.From]
+	if s == nil {
+		s = &sender{name: p.From}
+	}
+	switch size := p.size(); {
+	case !q.open:
 		return ErrOffline
-	case p.count == maxQueued || p.bytes+sizeOf(e) > maxQueuedBytes:
+	case s.count >= maxQueued-q.count, s.bytes+size > maxQueuedBytes-q.bytes, rate > 0 && s.count >= rate*maxQueuedSeconds:
 		return ErrBusy
+	default:
+		q.count, q.bytes, s.count, s.bytes = q.count+1, q.bytes+size, s.count+1, s.bytes+size
 	}
-	p.count, p.bytes = p.count+1, p.bytes+sizeOf(e)
-	p.queue <- publication{Event: e, done: done}
+	if s.count == 1 {
+		q.senders[p.From] = s
+	}
+	p.sender, q.added = s, append(q.added, p)
 	return nil
 }
 
-func sizeOf(e Event) int { return len(e.Topic) + len(e.Payload) }
+// take returns what was added since the last call, and keeps spare for the next.
+func (q *publishQueue) take(spare []*publication) (added []*publication) {
+	clear(spare)
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	added, q.added = q.added, spare[:0]
+	return added
+}
 
-func (p *publisher) complete(item publication, err error) {
-	p.mu.Lock()
-	p.count, p.bytes = p.count-1, p.bytes-sizeOf(item.Event)
-	p.mu.Unlock()
-	if item.done != nil {
-		item.done(err)
+func (q *publishQueue) remove(p *publication) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	s, size := p.sender, p.size()
+	if q.count, q.bytes, s.count, s.bytes = q.count-1, q.bytes-size, s.count-1, s.bytes-size; s.count == 0 {
+		delete(q.senders, s.name)
 	}
 }
 
-func (p *publisher) isOnline() bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.online
+func (q *publishQueue) setOpen(open bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.open = open
 }
 
-func (p *publisher) setOnline(online bool) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.online = online
-}
-
-func (p *publisher) run(ctx context.Context) {
-	p.persist(ctx, "publishes", func(up func()) error { return p.session(ctx, up) })
-}
-
-func (p *publisher) session(ctx context.Context, up func()) error {
-	conn, err := p.dial(ctx)
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-	alive, lose := context.WithCancelCause(context.Background())
-	defer lose(nil)
-	context.AfterFunc(alive, func() { conn.Close() }) // frees paho from a blocked write
-
-	client := mqtt.NewClient(p.options(conn, lose))
-	stop := context.AfterFunc(ctx, func() { lose(ctx.Err()) })
-	connected := client.Connect()
-	connected.Wait()
-	if err := connected.Error(); err != nil {
-		stop()
-		return err
-	}
-	defer client.Disconnect(uint(flushTime.Milliseconds() / 4))
-	if !stop() {
-		return ctx.Err()
-	}
-	defer context.AfterFunc(ctx, func() { time.AfterFunc(flushTime, func() { lose(ctx.Err()) }) })()
-	up()
-	p.setOnline(true)
-	p.pump(ctx, alive, client, lose)
-	return context.Cause(alive)
-}
-
-func (p *publisher) options(conn net.Conn, lose func(error)) *mqtt.ClientOptions {
-	// Paho counts a keep-alive in whole seconds, and checks it every half of one.
-	options := mqtt.NewClientOptions().AddBroker("mqtt://dialled").SetProtocolVersion(4).SetAutoReconnect(false).
-		SetClientID(p.ClientID + "-pub").SetUsername(p.Username).SetPassword(p.Password).
-		SetConnectTimeout(p.Timeout).SetPingTimeout(p.Timeout).SetKeepAlive(min(max(p.Timeout, 6*time.Second), keepAlive)).
-		SetCustomOpenConnectionFn(func(*url.URL, mqtt.ClientOptions) (net.Conn, error) { return readerOfLoss{conn, lose}, nil }).
-		SetConnectionLostHandler(func(_ mqtt.Client, err error) { lose(err) })
-	options.Logger = slog.New(slog.DiscardHandler)
-	return options
-}
-
-// readerOfLoss reports every failed read. Paho ignores those of a connection
-// that was closed on our side, as one is after a failed write.
-type readerOfLoss struct {
-	net.Conn
-	lose func(error)
-}
-
-func (r readerOfLoss) Read(p []byte) (int, error) {
-	n, err := r.Conn.Read(p)
-	if err != nil {
-		r.lose(fmt.Errorf("the connection ended: %w", err))
-	}
-	return n, err
-}
-
-// pump hands publications to paho until the connection is lost, or until ctx has
-// ended and the queue is empty. It completes every one that was accepted.
-func (p *publisher) pump(ctx, alive context.Context, client mqtt.Client, lose func(error)) {
-	inFlight, qos2Slots := make(chan publication, maxInFlight), make(chan struct{}, maxInFlightQoS2)
-	var confirming sync.WaitGroup
-	confirming.Go(func() {
-		patience := time.NewTimer(p.Timeout)
-		defer patience.Stop()
-		for item := range inFlight {
-			p.complete(item, p.await(alive, item.token, patience, lose))
-			if item.QoS == 2 {
-				<-qos2Slots
-			}
-		}
-	})
-	send := func(item publication) {
-		if item.QoS == 2 {
-			qos2Slots <- struct{}{}
-		}
-		if alive.Err() == nil {
-			item.token = client.Publish(item.Topic, item.QoS, item.Retained, item.Payload)
-		}
-		inFlight <- item
-	}
-	for ctx.Err() == nil && alive.Err() == nil {
-		select {
-		case item := <-p.queue:
-			send(item)
-		case <-ctx.Done():
-		case <-alive.Done():
-		}
-	}
-	p.setOnline(false)
-	for len(p.queue) > 0 {
-		send(<-p.queue)
-	}
-	close(inFlight)
-	confirming.Wait()
-}
-
-func (p *publisher) await(alive context.Context, token mqtt.Token, patience *time.Timer, lose func(error)) error {
-	if token == nil {
-		return ErrOffline
-	}
-	patience.Reset(p.Timeout)
-	select {
-	case <-token.Done():
-	case <-alive.Done():
-	case <-patience.C:
-		lose(fmt.Errorf("a publish went unanswered for %v", p.Timeout))
-	}
-	select {
-	case <-token.Done():
-		if token.Error() == nil {
-			return nil
-		}
-	default:
-	}
-	return ErrOffline
+func (q *publishQueue) isOpen() bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.open
 }

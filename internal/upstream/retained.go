@@ -6,16 +6,18 @@ import (
 )
 
 // MQTT marks no end to the retained messages that follow a SUBACK, and brokers
-// may send them late. Joiners therefore listen for a while, and each takes a
-// topic once, whichever SUBSCRIBE it answers.
+// may send them late. Joiners therefore listen until none has come for a while,
+// and each takes a topic once, whichever SUBSCRIBE it answers.
 const (
-	shortestAudience = 2 * time.Second
-	longestAudience  = time.Minute
-	maxLiveMarks     = 1 << 16
+	shortestWait = 2 * time.Second
+	longestWait  = time.Minute
+	maxLiveMarks = 1 << 16
+	// manyRetained is how many at QoS 1 or 2 may have filled a broker's queue, so that it dropped the rest.
+	manyRetained = 100
 )
 
-// audience is those who joined a filter with one SUBACK.
-type audience struct {
+// joinGroup is those who joined a filter with one SUBACK.
+type joinGroup struct {
 	filter  *filter
 	number  uint64
 	since   time.Time
@@ -24,53 +26,75 @@ type audience struct {
 	restoring bool
 }
 
-// replay is a filter's audiences, oldest first, and what they have had.
+// replay is a filter's join groups, oldest first, and what they have had.
 type replay struct {
-	audiences []*audience
-	had       map[string]mark
+	groups []*joinGroup
+	had    map[string]mark
+	// latest is when a retained message last came.
+	latest time.Time
+	// queued counts those at QoS 1 and 2 since the last fetch began.
+	queued int
+	fetch  *Subscription
 }
 
-// mark says up to which audience a topic's retained message and its latest event went.
+// mark says up to which group a topic's retained message and its latest event went.
 type mark struct {
 	retained, live, liveDigest uint64
 }
 
 // replays routes retained messages to the subscriptions that are owed them.
 type replays struct {
-	audiences []*audience
-	latest    uint64
-	restored  map[string]bool
+	groups   []*joinGroup
+	latest   uint64
+	restored map[string]bool
+}
+
+func wantsRetained(f *filter, joiners []*Subscription) bool {
+	return f.lapsed || slices.ContainsFunc(joiners, func(s *Subscription) bool { return s.retained != nil })
 }
 
 func (r *replays) open(f *filter, joiners []*Subscription, now time.Time) {
-	if !f.lapsed && !slices.ContainsFunc(joiners, func(s *Subscription) bool { return s.retained != nil }) {
+	if !wantsRetained(f, joiners) {
 		return
 	}
 	r.latest++
-	a := &audience{filter: f, number: r.latest, since: now, joiners: joiners, restoring: f.lapsed}
+	g := &joinGroup{filter: f, number: r.latest, since: now, joiners: joiners, restoring: f.lapsed}
 	if f.replay == nil {
 		f.replay = &replay{}
 	}
-	f.replay.audiences, r.audiences = append(f.replay.audiences, a), append(r.audiences, a)
+	f.replay.groups, r.groups = append(f.replay.groups, g), append(r.groups, g)
 }
 
-func (r *replays) close(now time.Time, quiet bool) {
-	for len(r.audiences) > 0 {
-		a := r.audiences[0]
-		if age := now.Sub(a.since); age < shortestAudience || !quiet && age < longestAudience {
-			return
+// roundTrip fetches again the sets that may have been cut short, and closes the groups that have had all.
+func (r *replays) roundTrip(sent time.Time, quiet bool, fetch func(*filter) *Subscription) {
+	r.groups = slices.DeleteFunc(r.groups, func(g *joinGroup) bool {
+		own := g.filter.replay
+		if own.queued >= manyRetained && own.latest.Before(sent) {
+			own.stopFetching()
+			own.queued, own.latest, own.fetch = 0, time.Now(), fetch(g.filter)
 		}
-		for _, s := range a.joiners {
+		age, idle := sent.Sub(g.since), sent.Sub(own.latest)
+		if g != own.groups[0] || age < shortestWait || (!quiet || idle < shortestWait) && age < longestWait {
+			return false
+		}
+		for _, s := range g.joiners {
 			s.retained = nil
 		}
-		r.audiences[0], r.audiences = nil, r.audiences[1:]
-		if own := a.filter.replay; len(own.audiences) > 1 {
-			own.audiences[0], own.audiences = nil, own.audiences[1:]
-		} else {
-			a.filter.replay = nil
+		if own.groups[0], own.groups = nil, own.groups[1:]; len(own.groups) == 0 {
+			own.stopFetching()
+			g.filter.replay = nil
 		}
+		return true
+	})
+	if len(r.groups) == 0 {
+		r.groups, r.restored = nil, nil
 	}
-	r.audiences, r.restored = nil, nil
+}
+
+func (p *replay) stopFetching() {
+	if p.fetch != nil {
+		p.fetch.Cancel()
+	}
 }
 
 func (p *replay) set(name string, m mark) {
@@ -80,7 +104,7 @@ func (p *replay) set(name string, m mark) {
 	p.had[name] = m
 }
 
-// sawLive notes an ordinary event, so that it does not reach the same audience
+// sawLive notes an ordinary event, so that it does not reach the same group
 // again as a retained message when somebody else joins.
 func (r *replays) sawLive(matches []*filter, e Event) {
 	for _, f := range matches {
@@ -91,25 +115,29 @@ func (r *replays) sawLive(matches []*filter, e Event) {
 }
 
 // route hands a retained message to the joiners that have not had it. If the
-// earlier users of a filter are owed it, it goes to everybody instead, and
-// route only says so.
-func (r *replays) route(matches []*filter, e Event) (toEverybody bool) {
-	var owed []*audience
+// earlier users of a filter are owed it, it goes to everybody instead, and route
+// only says so. One that was fetched on the other connection may be older than a live event.
+func (r *replays) route(matches []*filter, e Event, fetched bool, now time.Time) (toEverybody bool) {
+	var owed []*joinGroup
 	for _, f := range matches {
-		if f.replay == nil {
+		own := f.replay
+		if own == nil || fetched && own.fetch == nil {
 			continue
 		}
-		m := f.replay.had[e.Topic]
-		if m.live > m.retained && m.liveDigest == digest(e) {
+		if own.latest = now; e.QoS > 0 && !fetched {
+			own.queued++
+		}
+		m := own.had[e.Topic]
+		if m.live > m.retained && (fetched || m.liveDigest == digest(e)) {
 			m.retained = m.live
 		}
-		for _, a := range slices.Backward(f.replay.audiences) {
-			if a.number <= m.retained {
+		for _, g := range slices.Backward(own.groups) {
+			if g.number <= m.retained {
 				break
 			}
-			owed, toEverybody = append(owed, a), toEverybody || a.restoring && !r.restored[e.Topic]
+			owed, toEverybody = append(owed, g), toEverybody || g.restoring && !r.restored[e.Topic]
 		}
-		f.replay.set(e.Topic, mark{retained: r.latest})
+		own.set(e.Topic, mark{retained: r.latest})
 	}
 	if toEverybody {
 		if r.restored == nil {
@@ -118,8 +146,8 @@ func (r *replays) route(matches []*filter, e Event) (toEverybody bool) {
 		r.restored[e.Topic] = true
 		return true
 	}
-	for _, a := range owed {
-		for _, s := range a.joiners {
+	for _, g := range owed {
+		for _, s := range g.joiners {
 			if s.retained != nil && !s.cancelled.Load() {
 				s.retained(e)
 			}

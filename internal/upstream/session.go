@@ -1,228 +1,161 @@
 package upstream
 
 import (
-	"bufio"
 	"context"
-	"errors"
-	"fmt"
-	"net"
+	"slices"
 	"time"
 
-	"github.com/eclipse/paho.mqtt.golang/packets"
+	"github.com/priodex/priodex/internal/mqtt/packet"
 )
 
-const (
-	longestTick = 100 * time.Millisecond
-	// batchesAhead lets the socket be read while a callback runs.
-	batchesAhead = 4
-)
-
-// session is the feed's work on one connection.
+// session is a subscriber's work on one link.
 type session struct {
-	*feed
-	conn net.Conn
+	*subscriber
+	link *link
 
-	request     *request
+	// requests are those that await their answer, oldest first.
+	requests    []*request
 	requestID   uint16
-	requestSent time.Time
-	lastEventID uint16
+	nextRequest time.Time
 
-	pingSent time.Time
-	pinging  bool
-	quiet    bool          // no retained, QoS 1 or QoS 2 event since the ping
-	silence  time.Duration // counted in ticks, so that a slow callback is not the broker's fault
-	retried  time.Time
+	pinger pinger
+	// quiet says that no retained, QoS 1 or QoS 2 event has come since the ping that was sent at roundStart.
+	quiet      bool
+	round      uint64
+	roundStart time.Time
 
 	events  []Event
 	acks    []byte
 	matches []*filter
 }
 
-func (s *session) serve(ctx context.Context) error {
-	full, empty := make(chan []frame, batchesAhead), make(chan []frame, batchesAhead)
-	for range batchesAhead {
-		empty <- nil
-	}
-	var readErr error
-	go func() {
-		defer close(full)
-		for reader := bufio.NewReaderSize(s.conn, readBuffer); readErr == nil; {
-			var batch []frame
-			batch, readErr = readBatch(reader, <-empty)
-			full <- batch
-		}
-	}()
-	defer func() {
-		hangUp(s.conn)
-		for range full {
-			empty <- nil
-		}
-		if s.request != nil && ctx.Err() == nil {
-			s.table.interrupted(s.request)
-		}
-	}()
-
-	interval := min(longestTick, s.Timeout/4)
-	ticker := time.NewTicker(interval)
+func (s *session) serve(ctx context.Context) {
+	ticker := time.NewTicker(tickFor(s.timeout))
 	defer ticker.Stop()
 	for {
-		err := s.ask()
-		if err != nil {
-			return err
-		}
+		s.ask(time.Now())
 		select {
 		case <-ctx.Done():
-			return ctx.Err()
+			s.discardUntilEnd()
+			return
 		case <-s.wake:
 			s.takePosted()
-		case <-ticker.C:
-			err = s.tick(interval)
-		case batch, ok := <-full:
-			if !ok {
-				return fmt.Errorf("the connection ended: %w", readErr)
+		case now := <-ticker.C:
+			s.tick(now)
+		case e := <-s.fetched:
+			s.receiveFetched(e)
+		case batch := <-s.link.frames:
+			s.receive(batch)
+		case <-s.link.drained:
+			for len(s.link.frames) > 0 {
+				s.receive(<-s.link.frames)
 			}
-			s.silence, err = 0, s.receive(batch)
-			clear(batch)
-			empty <- batch[:0]
-		}
-		if err != nil {
-			return err
-		}
-	}
-}
-
-// ask sends the next request, unless one is under way.
-func (s *session) ask() error {
-	if s.request != nil {
-		return nil
-	}
-	if s.request = s.table.next(); s.request == nil {
-		return nil
-	}
-	// Mochi refuses an id that one of its own events is using, so keep far from those.
-	s.requestID, s.requestSent = max(1, s.lastEventID+1<<15), time.Now()
-	return s.request.packet(s.requestID).Write(s.conn)
-}
-
-// tick pings: seldom to see that the broker lives, and at every tick while
-// something waits for a round trip.
-func (s *session) tick(interval time.Duration) error {
-	now := time.Now()
-	if now.Sub(s.retried) > s.Timeout {
-		s.retried = now
-		s.table.retryRefused()
-	}
-	if s.pinging {
-		if s.silence += interval; s.silence >= s.Timeout {
-			return fmt.Errorf("no answer for %v", s.Timeout)
-		}
-	}
-	sincePing := now.Sub(s.pingSent)
-	unsettled := s.copies.expecting() || len(s.table.leaving)+len(s.table.replays.audiences) > 0
-	switch {
-	case !s.pinging && (unsettled || sincePing > min(s.Timeout, keepAlive)/2):
-		s.pinging, s.quiet, s.silence = true, true, 0
-	case sincePing > keepAlive/2: // the answer is behind a backlog, and the broker must still hear from us
-	default:
-		return nil
-	}
-	s.pingSent = now
-	return packets.NewControlPacket(packets.Pingreq).Write(s.conn)
-}
-
-func (s *session) receive(batch []frame) error {
-	for i := range batch {
-		if f := &batch[i]; f.control == nil {
-			s.event(f)
-		} else if err := s.control(f.control); err != nil {
-			s.handOver()
-			return err
-		}
-	}
-	s.handOver()
-	if len(s.acks) == 0 {
-		return nil
-	}
-	_, err := s.conn.Write(s.acks)
-	s.acks = s.acks[:0]
-	return err
-}
-
-func (s *session) handOver() {
-	if len(s.events) > 0 {
-		s.Events(s.events)
-		clear(s.events)
-		s.events = s.events[:0]
-	}
-}
-
-func (s *session) event(f *frame) {
-	s.quiet = s.quiet && f.QoS == 0 && !f.Retained
-	switch f.QoS {
-	case 1:
-		s.acks, s.lastEventID = appendAck(s.acks, packets.Puback, f.id), f.id
-	case 2:
-		s.acks, s.lastEventID = appendAck(s.acks, packets.Pubrec, f.id), f.id
-		if s.unreleased[f.id] {
+			s.takeBack()
 			return
 		}
-		s.unreleased[f.id] = true
 	}
-	replays, countCopies := &s.table.replays, s.copies.habit != sendsOne
-	if !f.Retained && s.copies.isCopy(f.Event) {
+}
+
+// discardUntilEnd keeps a shared link readable while the last publishes complete.
+// It acknowledges nothing, so the broker keeps what it would keep.
+func (s *session) discardUntilEnd() {
+	s.online.Store(false)
+	for {
+		select {
+		case batch := <-s.link.frames:
+			s.link.spare <- batch[:0]
+		case <-s.link.drained:
+			return
+		}
+	}
+}
+
+// tick pings: seldom to see that the broker lives, and at every tick while something waits for a round trip.
+func (s *session) tick(now time.Time) {
+	s.table.retryRefused(now)
+	s.requests = slices.DeleteFunc(s.requests, func(r *request) bool {
+		late := !r.passed.IsZero() && now.Sub(r.passed) > s.table.patienceFor(r)
+		if late {
+			s.table.ignored(r)
+		}
+		return late
+	})
+	unsettled := s.copies.expecting() || s.table.unsettled()
+	if due := s.pinger.tick(s.link, now, s.timeout); due || unsettled && s.round == 0 {
+		out, number := s.pinger.append(nil, now)
+		if s.round == 0 {
+			s.round, s.roundStart, s.quiet = number, now, true
+		}
+		s.link.write(subscribing, out, 1)
+	}
+}
+
+func (s *session) pingAnswered() {
+	if !s.pinger.waiting() {
 		return
 	}
-	s.matches = s.matches[:0]
-	if countCopies || len(replays.audiences) > 0 {
-		s.matches = s.table.appendMatches(s.matches, f.Topic)
-	}
-	if f.Retained {
-		s.handOver()
-		if !replays.route(s.matches, f.Event) {
-			return
-		}
-	} else {
-		replays.sawLive(s.matches, f.Event)
-		if n := sending(s.matches, f.Event); countCopies && n > 1 {
-			s.copies.expect(f.Event, n-1)
+	s.pinger.answered++
+	for _, r := range s.requests {
+		if r.ping == s.pinger.answered {
+			r.passed = time.Now()
 		}
 	}
-	s.events = append(s.events, f.Event)
+	if s.round == s.pinger.answered {
+		s.round = 0
+		s.copies.roundTrip(s.quiet, s.table.usesIDs)
+		s.table.roundTrip(s.roundStart, s.quiet)
+		s.table.replays.roundTrip(s.roundStart, s.quiet, s.fetch)
+	}
 }
 
-func (s *session) control(packet packets.ControlPacket) error {
-	r := s.request
-	answers := r != nil && packet.Details().MessageID == s.requestID
-	switch p := packet.(type) {
-	case *packets.PubrelPacket:
-		delete(s.unreleased, p.MessageID)
-		s.quiet = false // our answer lets the broker send an event that it has queued
-		s.acks = appendAck(s.acks, packets.Pubcomp, p.MessageID)
-		return nil
-	case *packets.PingrespPacket:
-		if !s.pinging {
-			return nil
-		}
-		if r != nil && s.pingSent.Sub(s.requestSent) > s.Timeout {
-			return errors.New("a request about subscriptions went unanswered")
-		}
-		s.pinging = false
-		s.copies.roundTrip(s.quiet)
-		s.table.roundTrip(s.pingSent, s.quiet)
-		return nil
-	case *packets.SubackPacket:
-		if answers && r.subscribe && len(p.ReturnCodes) == len(r.filters) {
-			s.handOver()
-			s.request = nil
-			s.table.subscribed(r, p.ReturnCodes, time.Now())
-			return nil
-		}
-	case *packets.UnsubackPacket:
-		if answers && !r.subscribe {
-			s.request = nil
-			s.table.unsubscribed(r, time.Now())
-			return nil
+// ask sends a round of requests with a ping behind it, unless the broker has yet to get past the last.
+func (s *session) ask(now time.Time) {
+	if now.Before(s.nextRequest) || len(s.requests) > 0 && s.requests[len(s.requests)-1].passed.IsZero() {
+		return
+	}
+	round := s.table.nextRound()
+	if len(round) == 0 {
+		return
+	}
+	var out []byte
+	for _, r := range round {
+		s.requestID = max(s.requestID+1, lastPublishID+1)
+		r.id, r.ping = s.requestID, s.pinger.sent+1
+		out = r.packet(s.table.usesIDs).Append(out, s.link.Version)
+	}
+	if perSecond := s.link.Limits.RequestRate; perSecond > 0 {
+		s.nextRequest = now.Add(time.Second * 11 / 10 / time.Duration(perSecond))
+	}
+	s.requests = append(s.requests, round...)
+	out, _ = s.pinger.append(out, now)
+	s.link.write(subscribing, out, 1)
+}
+
+func (s *session) answered(id uint16, subscribe bool, ack *packet.Suback) {
+	i := slices.IndexFunc(s.requests, func(r *request) bool { return r.id == id && r.subscribe == subscribe })
+	if i < 0 { // it was given up
+		return
+	}
+	r := s.requests[i]
+	if subscribe && len(ack.Reasons) != len(r.filters) {
+		return
+	}
+	if s.requests = slices.Delete(s.requests, i, i+1); subscribe {
+		s.table.subscribed(r, ack, time.Now())
+	} else {
+		s.table.unsubscribed(r, time.Now())
+	}
+}
+
+// takeBack blames the first request that the broker had not got past.
+func (s *session) takeBack() {
+	suspect := slices.IndexFunc(s.requests, func(r *request) bool { return r.passed.IsZero() })
+	for i, r := range s.requests {
+		if i == suspect && s.link.suspect == subscribing {
+			reason, stated := s.link.reason()
+			s.table.hungUp(r, reason, stated)
+		} else {
+			s.table.askAgain(r)
 		}
 	}
-	return fmt.Errorf("the broker sent an unexpected %T", packet)
 }

@@ -2,103 +2,110 @@ package upstream
 
 import (
 	"bufio"
+	"bytes"
 	"encoding/binary"
-	"errors"
 	"io"
-	"math"
-
-	"github.com/eclipse/paho.mqtt.golang/packets"
 
 	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/internal/mqtt/packet"
 )
 
 const (
-	maxPayload    = math.MaxUint16
 	maxBatch      = 256
 	maxBatchBytes = 256 << 10
-	// readBuffer holds the longest header of a PUBLISH.
-	readBuffer = 128 << 10
 )
-
-var errMalformed = errors.New("the broker sent a malformed PUBLISH")
 
 // frame is one packet from the broker: an event, unless control is set.
 type frame struct {
-	Event
-	id      uint16
-	control packets.ControlPacket
+	packet.Publish
+	// flaw is set for an event that can only be acknowledged.
+	flaw    error
+	control packet.Packet
+}
+
+// frameReader cuts a stream into frames. Its buffer must hold the longest header of a PUBLISH.
+type frameReader struct {
+	*bufio.Reader
+	version   packet.Version
+	maxPacket int
+	lastTopic string
 }
 
 // readBatch waits for one frame, and adds those that have arrived with it.
-func readBatch(r *bufio.Reader, batch []frame) ([]frame, error) {
+func (r *frameReader) readBatch(batch []frame) ([]frame, error) {
 	for size := 0; len(batch) < maxBatch && size < maxBatchBytes; {
-		f, err := readFrame(r)
-		if err != nil {
-			return batch, err
+		batch = append(batch, frame{})
+		f := &batch[len(batch)-1]
+		if err := r.read(f); err != nil {
+			return batch[:len(batch)-1], err
 		}
-		batch, size = append(batch, f), size+len(f.Topic)+len(f.Payload)
-		if !holdsFrame(r) {
+		size += len(f.Topic) + len(f.Payload)
+		buffered, _ := r.Peek(r.Buffered())
+		if _, next, _ := packet.Split(buffered); next == 0 || next > len(buffered) {
 			break
 		}
 	}
 	return batch, nil
 }
 
-// holdsFrame reports whether a whole packet can be read without waiting.
-func holdsFrame(r *bufio.Reader) bool {
-	buffered, _ := r.Peek(r.Buffered())
-	if len(buffered) < 2 {
-		return false
+func (r *frameReader) read(f *frame) error {
+	size, err := packet.PeekSize(r.Reader)
+	if err != nil {
+		return err
 	}
-	length, n := binary.Uvarint(buffered[1:])
-	return n > 0 && length <= uint64(len(buffered)-1-n)
+	data, err := r.Peek(min(size, r.Size()))
+	if err != nil {
+		return err
+	}
+	raw, _, _ := packet.Split(data)
+	if raw.Type() != packet.PUBLISH {
+		f.control, err = packet.Read(r.Reader, r.version, r.Size())
+		return err
+	}
+	// One publisher's event must not end the connection, as the broker would only send it again.
+	switch {
+	case size > r.maxPacket:
+		err = f.readHeader(raw)
+		f.TooLarge = true
+	case size > len(data):
+		data = make([]byte, size)
+		if _, err := io.ReadFull(r, data); err != nil {
+			return err
+		}
+		raw, _, _ = packet.Split(data)
+		return r.decode(f, raw)
+	default:
+		err = r.decode(f, raw)
+		f.Payload = bytes.Clone(f.Payload)
+	}
+	if err == nil {
+		_, err = r.Discard(size)
+	}
+	return err
 }
 
-// readFrame decodes PUBLISH itself, since paho's decoder allocates a dozen
-// times for each and cannot skip one that is too large.
-func readFrame(r *bufio.Reader) (f frame, err error) {
-	first, err := r.Peek(1)
-	if err != nil {
-		return f, err
+func (r *frameReader) decode(f *frame, raw packet.Frame) error {
+	f.Topic = r.lastTopic
+	if f.flaw = raw.DecodePublish(r.version, &f.Publish); f.flaw != nil {
+		return f.readHeader(raw)
 	}
-	if first[0]>>4 != packets.Publish {
-		f.control, err = packets.ReadPacketWithLimit(r, maxPayload)
-		return f, err
+	if r.lastTopic = f.Topic; len(f.Topic) > topic.MaxLength {
+		f.TooLarge, f.Payload = true, nil
 	}
-	flags, _ := r.ReadByte()
-	f.QoS, f.Retained = flags>>1&3, flags&1 != 0
-	length, err := binary.ReadUvarint(r)
-	if err != nil {
-		return f, err
-	}
-	header, err := r.Peek(2)
-	if err != nil {
-		return f, err
-	}
-	topicEnd := 2 + int(binary.BigEndian.Uint16(header))
-	headerEnd := topicEnd + 2*int(min(f.QoS, 1))
-	if f.QoS > 2 || length >= 1<<28 || int(length) < headerEnd {
-		return f, errMalformed
-	}
-	if header, err = r.Peek(headerEnd); err != nil {
-		return f, err
-	}
-	f.Topic = string(header[2:topicEnd])
-	if f.QoS > 0 {
-		f.id = binary.BigEndian.Uint16(header[topicEnd:])
-	}
-	size := int(length) - headerEnd
-	if f.TooLarge = size > maxPayload || len(f.Topic) > topic.MaxLength; f.TooLarge {
-		_, err = r.Discard(int(length))
-		return f, err
-	}
-	_, _ = r.Discard(headerEnd) // it was peeked
-	f.Payload = make([]byte, size)
-	_, err = io.ReadFull(r, f.Payload)
-	return f, err
+	return nil
 }
 
-// appendAck adds a PUBACK, PUBREC or PUBCOMP.
-func appendAck(out []byte, kind byte, id uint16) []byte {
-	return binary.BigEndian.AppendUint16(append(out, kind<<4, 2), id)
+// readHeader takes only what is needed to acknowledge and count an event.
+func (f *frame) readHeader(raw packet.Frame) error {
+	f.Publish = packet.Publish{}
+	f.QoS, f.Retained = raw.Header>>1&3, raw.Header&1 != 0
+	if len(raw.Body) >= 2 && f.QoS <= 2 {
+		if end := 2 + int(binary.BigEndian.Uint16(raw.Body)); len(raw.Body) >= end+2*int(min(f.QoS, 1)) {
+			if f.Topic = string(raw.Body[2:end]); f.QoS > 0 {
+				f.ID = binary.BigEndian.Uint16(raw.Body[end:])
+			}
+			return nil
+		}
+	}
+	return packet.Errorf(packet.MalformedPacket, "the broker sent a PUBLISH that has no header")
 }

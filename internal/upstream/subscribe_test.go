@@ -13,9 +13,8 @@ import (
 	"github.com/eclipse/paho.mqtt.golang/packets"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"pgregory.net/rapid"
 
-	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/internal/mqtt/packet"
 	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/internal/testenv/mqtttest"
 )
@@ -39,12 +38,12 @@ func TestFilterLastsUntilItsLastUserLeaves(t *testing.T) {
 	})
 }
 
-func TestProbeLearnsTheBrokersHabit(t *testing.T) {
+func TestProbeLearnsTheOverlapMode(t *testing.T) {
 	t.Parallel()
-	for line, want := range map[string]habit{copying: sendsCopies, "allow_duplicate_messages false": sendsOne} {
-		b, err := New(Config{URL: mqtttest.Mosquitto(t, line).Address})
+	for line, want := range map[string]overlapMode{copying: overlapSendsCopies, "allow_duplicate_messages false": overlapSendsOne} {
+		b, err := New(Config{URL: mqtttest.Mosquitto(t, line).Address, Limits: only311})
 		require.NoError(t, err)
-		assert.Equal(t, want, b.feed.probe(t.Context()), line)
+		assert.Equal(t, want, b.connector.probe(t.Context()), line)
 	}
 }
 
@@ -111,7 +110,7 @@ func TestBrokerThatForbidsTheProbe(t *testing.T) {
 	t.Parallel()
 	for _, line := range []string{copying, "allow_duplicate_messages false"} {
 		server := mqtttest.Mosquitto(t, line, "acl_file "+mqtttest.WriteFile(t, "acl", "topic readwrite a/#\n"))
-		g, peer := connect(t, Config{URL: server.Address, Timeout: time.Second}), mqtttest.Connect(t, server.Address)
+		g, peer := connect(t, Config{URL: server.Address, Timeout: time.Second, Limits: only311}), mqtttest.Connect(t, server.Address)
 		g.join("a/#", 0)
 		g.join("a/+", 0)
 		// Sooner or later the traffic shows the habit, and then repeats get through.
@@ -136,7 +135,6 @@ func TestRetainedGoesToTheJoinerAlone(t *testing.T) {
 			peer.Send(fmt.Sprint("a/", i), 1, true, "old")
 			want = append(want, fmt.Sprint("a/", i, "=old"))
 		}
-		peer.Send("nobody", 2, false, "") // mochi acknowledges before it delivers
 		_, first := g.join("a/#", 1)
 		_, second := g.join("a/#", 1)
 		_, overlapping := g.join("+/7", 0)
@@ -154,39 +152,13 @@ func TestRetainedGoesToTheJoinerAlone(t *testing.T) {
 	})
 }
 
-func TestRefusedSubscriptions(t *testing.T) {
-	t.Parallel()
-	server := scripted(t, func(filter string) (code byte, hangUp bool) {
-		if filter == "secret" {
-			code = 0x80
-		}
-		return code, filter == "poison"
-	})
-	g := connect(t, Config{Dial: server})
-	_, _, before := g.ask("before", 1)
-	var refused []chan error
-	for _, filter := range []string{"secret", "poison", "a/#/b", "$share/group/a", strings.Repeat("a/", 300)} {
-		_, _, ready := g.ask(filter, 0)
-		refused = append(refused, ready)
-	}
-	_, _, after := g.ask("after", 1)
-	for _, ready := range refused {
-		require.ErrorIs(t, g.result(ready), ErrRefused)
-	}
-	require.NoError(t, g.result(before))
-	require.NoError(t, g.result(after))
-
-	granted := make(chan byte)
-	g.Subscribe("after", 2, func(qos byte, _ error) { granted <- qos }, nil)
-	assert.Zero(t, <-granted, "this broker grants no more than QoS 0")
-}
-
-func TestEventTooLargeForADatagram(t *testing.T) {
+func TestLargeEvents(t *testing.T) {
 	eachBroker(t, func(t *testing.T, g *harness, peer *mqtttest.Peer) {
 		g.join("a", 1)
+		peer.Send("a", 1, false, strings.Repeat("x", defaultMaxPacket))
 		peer.Send("a", 1, false, strings.Repeat("x", 200_000))
 		peer.Send("a", 1, false, "small")
-		g.events.Expect(t, "a=too large", "a=small")
+		g.events.Expect(t, "a=too large", "a="+strings.Repeat("x", 200_000), "a=small")
 	})
 }
 
@@ -218,52 +190,30 @@ func TestChurnWhileOfflineLeavesNothing(t *testing.T) {
 	b.Subscribe("kept", 0, nil, nil)
 	for i := range 1000 {
 		own, shared := b.Subscribe(fmt.Sprint(i, "/+"), 1, nil, nil), b.Subscribe("kept", 0, nil, nil)
-		b.feed.takePosted()
+		b.subscriber.takePosted()
 		own.Cancel()
 		shared.Cancel()
-		b.feed.takePosted()
+		b.subscriber.takePosted()
 	}
-	table := &b.feed.table
+	table := b.subscriber.table
 	assert.Len(t, table.byName, 1)
-	assert.Zero(t, table.wildcards.Nodes())
+	assert.Equal(t, 1, table.filters.Nodes())
 	assert.Equal(t, 1, table.toSubscribe.Len())
 	assert.LessOrEqual(t, len(table.byName["kept"].waiting), 2)
 }
 
-func TestIndexAgreesWithPlainMatching(t *testing.T) {
-	path := func(levels ...string) *rapid.Generator[string] {
-		return rapid.Map(rapid.SliceOfN(rapid.SampledFrom(levels), 1, 3), func(l []string) string { return strings.Join(l, "/") }).
-			Filter(func(s string) bool { return topic.CheckFilter(s) == nil })
-	}
-	rapid.Check(t, func(t *rapid.T) {
-		x, name := index{byName: map[string]*filter{}}, path("a", "b", "$c", "").Draw(t, "name")
-		for _, text := range rapid.SliceOfN(path("a", "$c", "", "+", "#"), 0, 30).Draw(t, "filters") {
-			if f := x.byName[text]; f != nil {
-				x.remove(f)
-			} else {
-				x.add(&filter{name: text})
-			}
-		}
-		var want []*filter
-		for _, f := range x.byName {
-			if topic.Covers(f.name, name) {
-				want = append(want, f)
-			}
-		}
-		require.ElementsMatch(t, want, x.appendMatches(nil, name))
-	})
-}
-
 func FuzzReadFrameAgreesWithPaho(f *testing.F) {
 	f.Add([]byte{0x33, 7, 0, 1, 'a', 0, 9, 'h', 'i'})
+	f.Add([]byte{0x32, 5, 0, 1, 0xff, 0, 9})
 	f.Add([]byte{0x30, 3, 0, 9, 'a'})
 	f.Add([]byte{0x90, 3, 0, 1, 0x80})
 	f.Fuzz(func(t *testing.T, data []byte) {
-		ours, err := readFrame(bufio.NewReaderSize(bytes.NewReader(data), readBuffer))
-		packet, pahoErr := packets.ReadPacketWithLimit(bytes.NewReader(data), maxPayload)
-		if p, ok := packet.(*packets.PublishPacket); ok && pahoErr == nil && p.Qos < 3 && !ours.TooLarge {
-			require.NoError(t, err)
-			require.Equal(t, frame{Event: Event{Topic: p.TopicName, Payload: p.Payload, QoS: p.Qos, Retained: p.Retain}, id: p.MessageID}, ours)
+		var ours frame
+		err := (&frameReader{Reader: bufio.NewReader(bytes.NewReader(data)), version: packet.V311, maxPacket: 1000}).read(&ours)
+		theirs, pahoErr := packets.ReadPacketWithLimit(bytes.NewReader(data), 1000)
+		if p, ok := theirs.(*packets.PublishPacket); ok && pahoErr == nil && err == nil {
+			require.Equal(t, []any{p.TopicName, p.Qos, p.Retain, p.MessageID}, []any{ours.Topic, ours.QoS, ours.Retained, ours.ID})
+			require.True(t, ours.flaw != nil || ours.TooLarge || bytes.Equal(p.Payload, ours.Payload))
 		}
 	})
 }

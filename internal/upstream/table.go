@@ -2,96 +2,224 @@ package upstream
 
 import (
 	"container/list"
-	"log/slog"
+	"hash/crc32"
 	"slices"
 	"time"
 
-	"github.com/eclipse/paho.mqtt.golang/packets"
+	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/internal/mqtt/packet"
 )
 
-const (
-	maxRequestFilters = 256
-	maxRequestBytes   = 32 << 10
-	// maxStrikes is how often a filter may be awaiting its SUBACK when the
-	// connection breaks before it is taken for the cause.
-	maxStrikes = 3
-	// leavingTime bounds how long copies for a removed filter are expected.
-	leavingTime = 2 * time.Second
-)
+// settlingTime bounds how long after a filter changes the broker may still send what it had queued.
+const settlingTime = 2 * time.Second
 
 // filter is one subscription at the broker.
 type filter struct {
-	name    string
-	users   int
+	name string
+	// id follows from the name, so that it holds in a session that another process began.
+	id      uint32
+	users   []*Subscription
+	atQoS   [3]int          // how many users want each
 	waiting []*Subscription // for the next SUBACK
 
-	held         bool // the broker has it
-	doubtful     bool // the connection broke with a request for it unanswered
-	lapsed       bool // its users have it, but the broker has lost it
-	asked        bool // in the request that is under way
-	qos, granted byte
-	strikes      int
-	left         time.Time // when it was removed, while copies for it may be queued at the broker
+	held     bool // the broker has it
+	doubtful bool // a request for it went unanswered
+	lapsed   bool // its users have it, but the broker has lost it
+	asked    bool // in a request that is under way
+	// qos was last asked for. Before that, wasGranted was granted.
+	qos, granted, wasGranted byte
+	// changed is when it was removed or its QoS changed, until that has settled.
+	changed time.Time
+
+	strikes, refusals int
+	triesQoS1         bool
+	retryAt           time.Time
 
 	queue  *list.List
 	place  *list.Element
 	replay *replay
 }
 
-// request is a SUBSCRIBE or UNSUBSCRIBE.
-type request struct {
-	subscribe bool
-	qos       byte
-	filters   []*filter
-	joiners   [][]*Subscription // by filter
+// wanted returns the highest QoS of its users.
+func (f *filter) wanted() (qos byte) {
+	for qos = 2; qos > 0 && f.atQoS[qos] == 0; qos-- {
+	}
+	return qos
+}
+
+// sends reports whether a broker that sends copies has sent one for f. An
+// UNSUBACK can overtake the QoS 1 and 2 events that wait for acknowledgements.
+func (f *filter) sends(qos byte) bool { return f.held || qos > 0 && !f.changed.IsZero() }
+
+// trustedQoS is the QoS at which the broker surely has a copy of each event that now arrives.
+// A SUBACK can overtake events at QoS 1, but none at QoS 0.
+func (f *filter) trustedQoS() byte {
+	if f.changed.IsZero() {
+		return f.granted
+	}
+	return min(f.granted, max(f.wasGranted, 1))
 }
 
 // table holds the filters that are wanted and those that the broker has, and
 // works out the requests that make them equal. It does no I/O.
 type table struct {
-	index
-	log *slog.Logger
-	// qos is the highest that anybody has asked for, and every filter gets it.
-	// With mixed levels, Mosquitto delivers at that of whichever filter it finds
-	// first, and copies of an event overtake each other.
-	qos                        byte
+	*rules
+	store   Store
+	usesIDs bool
+	// isTrial leaves the counting to the table that asked.
+	isTrial  bool
+	hasQoS2  bool
+	byName   map[string]*filter
+	filters  topic.Trie[*filter]
+	inUse    int
+	reliable int // the users at QoS 1 and 2
+
 	toSubscribe, toUnsubscribe list.List
 	unsubscribeNext            bool
-	refused, leaving           []*filter
+	refused, settling          []*filter
 	replays                    replays
 }
 
-func (t *table) join(s *Subscription) {
-	if err := checkFilter(s.name); err != nil {
-		s.answer(0, err)
-		return
+func newTable(r *rules, store Store) *table {
+	t := &table{rules: r, store: store, byName: map[string]*filter{}}
+	if store != nil {
+		for name, qos := range store.Filters() {
+			if checkFilter(name) == nil {
+				f := t.add(name)
+				f.held, f.doubtful, f.qos, f.granted = true, true, qos, qos
+			}
+		}
 	}
-	if s.qos > t.qos {
-		t.qos = s.qos
-		t.reviewAll()
+	return t
+}
+
+func (t *table) add(name string) *filter {
+	const ids = 1<<28 - 1
+	f := &filter{name: name, id: crc32.ChecksumIEEE([]byte(name))%ids + 1}
+	t.byName[name], *t.filters.At(name) = f, f
+	return f
+}
+
+// appendMatches adds the filters that match a topic name.
+func (t *table) appendMatches(found []*filter, name string) []*filter {
+	if !topic.HasWildcard(name) { // no broker should send one
+		t.filters.Match(name, func(f *filter) { found = append(found, f) })
+	}
+	return found
+}
+
+// has reports whether the broker has taken all that a subscription asks for.
+func (t *table) has(s *Subscription) bool {
+	f := t.byName[s.name]
+	return f != nil && f.held && f.qos >= min(s.qos, t.limits.Load().QoS())
+}
+
+// check says why the broker is not to be asked for a subscription.
+func (t *table) check(s *Subscription) (incident, error) {
+	if err := checkFilter(s.name); err != nil {
+		return overLimit, err
+	}
+	if t.has(s) {
+		return 0, nil
+	}
+	limits := t.limits.Load()
+	if err := limits.CheckFilter(s.name); err != nil {
+		return overLimit, err
+	}
+	if b, ok := t.banned(banKey{topic: s.name}, int(s.qos)); ok {
+		return b.incident, b.err
+	}
+	if f := t.byName[s.name]; limits.Filters > 0 && t.inUse >= limits.Filters && (f == nil || len(f.users) == 0) {
+		return overLimit, packet.Errorf(packet.QuotaExceeded, "the broker takes at most %d filters", limits.Filters)
+	}
+	return 0, nil
+}
+
+func (t *table) join(s *Subscription) {
+	if what, err := t.check(s); err != nil {
+		t.turnAway(s, what, err)
+		return
 	}
 	f := t.byName[s.name]
 	if f == nil {
-		f = &filter{name: s.name}
-		t.add(f)
+		f = t.add(s.name)
 	}
-	s.filter = f
-	f.users++
-	if f.held && !f.asked && !f.doubtful && f.qos >= s.qos && s.retained == nil {
-		s.answer(f.granted, nil)
+	if len(f.users) == 0 {
+		t.inUse++
+	}
+	s.filter, s.index, f.users, f.retryAt = f, len(f.users), append(f.users, s), time.Time{}
+	if t.has(s) && !f.asked && !f.doubtful && s.retained == nil {
+		t.grant(s, f.granted)
 	} else {
 		f.waiting = append(f.waiting, s) // a repeated SUBSCRIBE has the broker send retained messages again
 	}
-	t.review(f)
+	t.count(f, s.qos, 1)
 }
 
 func (t *table) leave(s *Subscription) {
 	f := s.filter
-	s.filter = nil
-	if f.users--; len(f.waiting) > 2*f.users {
+	last := len(f.users) - 1
+	f.users[s.index], f.users[last].index = f.users[last], s.index
+	s.filter, f.users[last], f.users = nil, nil, f.users[:last]
+	if last == 0 {
+		t.inUse--
+		f.strikes, f.refusals, f.triesQoS1 = 0, 0, false
+	}
+	if len(f.waiting) > 2*len(f.users) {
 		f.waiting = slices.DeleteFunc(f.waiting, func(s *Subscription) bool { return s.filter == nil })
 	}
-	t.review(f)
+	t.count(f, s.qos, -1)
+}
+
+func (t *table) count(f *filter, qos byte, change int) {
+	before := f.wanted()
+	if f.atQoS[qos] += change; qos > 0 {
+		t.reliable += change
+	}
+	var neighbours []*filter
+	if !t.usesIDs && !t.isTrial && f.wanted() != before {
+		t.filters.Overlap(f.name, func(other *filter) { neighbours = append(neighbours, other) })
+	}
+	for _, other := range append(neighbours, f) {
+		t.review(other)
+	}
+}
+
+func (t *table) grant(s *Subscription, qos byte) {
+	if qos < s.qos && s.filter != nil && !t.isTrial {
+		t.note(qosLowered, "", s.name, nil)
+	}
+	s.grant(qos)
+}
+
+func (t *table) turnAway(s *Subscription, what incident, err error) {
+	if !t.isTrial && !s.cancelled.Load() {
+		t.note(what, "", s.name, err)
+	}
+	if s.refuse(err); s.filter != nil {
+		t.leave(s)
+	}
+}
+
+func (t *table) refuseAll(err error) {
+	for _, f := range t.byName {
+		for len(f.users) > 0 {
+			t.turnAway(f.users[0], refused, err)
+		}
+	}
+}
+
+// qosFor returns the QoS to ask for. Without subscription ids a filter takes that of any
+// which overlaps it, since the one copy that counts may come at the QoS of either.
+func (t *table) qosFor(f *filter) byte {
+	qos := f.wanted()
+	if !t.usesIDs && !t.isTrial && t.reliable > 0 && qos < 2 {
+		t.filters.Overlap(f.name, func(other *filter) { qos = max(qos, other.wanted()) })
+	}
+	if f.triesQoS1 {
+		qos = min(qos, 1)
+	}
+	return min(qos, t.limits.Load().QoS())
 }
 
 // review puts f in the queue that it belongs in, or forgets it.
@@ -99,14 +227,17 @@ func (t *table) review(f *filter) {
 	var queue *list.List
 	switch {
 	case f.asked:
-	case f.users > 0:
-		if !f.held || f.doubtful || f.qos < t.qos || len(f.waiting) > 0 {
+	case len(f.users) > 0:
+		if f.retryAt.IsZero() && (!f.held || f.doubtful || len(f.waiting) > 0 || f.qos != t.qosFor(f)) {
 			queue = &t.toSubscribe
 		}
 	case f.held || f.doubtful:
 		queue = &t.toUnsubscribe
-	case f.left.IsZero() && t.byName[f.name] == f:
-		t.remove(f)
+	case f.changed.IsZero() && t.byName[f.name] == f:
+		delete(t.byName, f.name)
+		if t.filters.Delete(f.name); t.store != nil {
+			t.store.DeleteFilter(f.name)
+		}
 	}
 	if queue == f.queue {
 		return
@@ -125,156 +256,33 @@ func (t *table) reviewAll() {
 	}
 }
 
-// next returns the request to send, or nil. One is under way at a time, so
-// batches grow with the demand.
-func (t *table) next() *request {
-	queue := &t.toSubscribe
-	if queue.Len() == 0 || t.unsubscribeNext && t.toUnsubscribe.Len() > 0 {
-		queue = &t.toUnsubscribe
-	}
-	if queue.Len() == 0 {
-		return nil
-	}
-	r := &request{subscribe: queue == &t.toSubscribe, qos: t.qos}
-	t.unsubscribeNext = r.subscribe
-	for size := 0; queue.Len() > 0 && len(r.filters) < maxRequestFilters && size < maxRequestBytes; {
-		f := queue.Front().Value.(*filter)
-		suspect := r.subscribe && f.strikes > 0
-		if suspect && len(r.filters) > 0 {
-			break
-		}
-		r.filters, r.joiners, size = append(r.filters, f), append(r.joiners, f.waiting), size+len(f.name)
-		f.asked, f.waiting = true, nil
-		t.review(f)
-		if suspect {
-			break
-		}
-	}
-	return r
-}
-
-func (r *request) packet(id uint16) packets.ControlPacket {
-	names := make([]string, len(r.filters))
-	for i, f := range r.filters {
-		names[i] = f.name
-	}
-	if r.subscribe {
-		return subscribePacket(id, names, r.qos)
-	}
-	p := packets.NewControlPacket(packets.Unsubscribe).(*packets.UnsubscribePacket)
-	p.MessageID, p.Topics = id, names
-	return p
-}
-
-func subscribePacket(id uint16, names []string, qos byte) packets.ControlPacket {
-	p := packets.NewControlPacket(packets.Subscribe).(*packets.SubscribePacket)
-	p.MessageID, p.Topics, p.Qoss = id, names, slices.Repeat([]byte{qos}, len(names))
-	return p
-}
-
-func (t *table) subscribed(r *request, codes []byte, now time.Time) {
-	for i, f := range r.filters {
-		f.doubtful, f.strikes = false, 0
-		if codes[i] > 2 {
-			t.refuse(f, r.joiners[i])
-			continue
-		}
-		t.replays.open(f, r.joiners[i], now)
-		f.asked, f.held, f.lapsed, f.qos, f.granted = false, true, false, r.qos, codes[i]
-		for _, s := range r.joiners[i] {
-			s.answer(f.granted, nil)
-		}
-		t.review(f)
-	}
-}
-
-// refuse turns the joiners away. The filter stays out of the queues until
-// retryRefused, for the sake of any users that it had before.
-func (t *table) refuse(f *filter, joiners []*Subscription) {
-	if f.lapsed {
-		t.log.Warn("the broker refuses a subscription that it had accepted", "filter", f.name)
-	}
-	for _, s := range joiners {
-		s.answer(0, ErrRefused)
-		if s.filter != nil {
-			t.leave(s)
-		}
-	}
-	f.asked = false
-	if f.users == 0 || len(f.waiting) > 0 {
-		t.review(f)
-	} else {
-		t.refused = append(t.refused, f)
-	}
-}
-
-func (t *table) retryRefused() {
-	for _, f := range t.refused {
-		t.review(f)
-	}
-	t.refused = nil
-}
-
-func (t *table) unsubscribed(r *request, now time.Time) {
-	for _, f := range r.filters {
-		f.asked, f.held, f.doubtful, f.lapsed = false, false, false, false
-		if f.granted > 0 {
-			if f.left.IsZero() {
-				t.leaving = append(t.leaving, f)
-			}
-			f.left = now
-		}
-		t.review(f)
-	}
-}
-
-// interrupted takes back a request that will get no answer.
-func (t *table) interrupted(r *request) {
-	for i, f := range r.filters {
-		if r.subscribe {
-			f.strikes++
-		}
-		if f.strikes >= maxStrikes {
-			t.log.Warn("the broker hangs up or falls silent on a subscription", "filter", f.name)
-			f.doubtful = false
-			t.refuse(f, r.joiners[i])
-			continue
-		}
-		f.asked, f.doubtful, f.waiting = false, true, append(r.joiners[i], f.waiting...)
-		t.review(f)
-	}
-}
-
 // sessionLost notes that the broker has no filter of ours.
 func (t *table) sessionLost() {
 	for _, f := range t.byName {
-		f.lapsed = f.users > 0 && (f.lapsed || f.held)
+		f.lapsed = len(f.users) > 0 && (f.lapsed || f.held) && !t.isTrial
 		f.held, f.doubtful = false, false
 	}
-	t.reviewAll()
+	t.replays.restored = nil
+}
+
+func (t *table) unsettled() bool { return len(t.settling)+len(t.replays.groups) > 0 }
+
+func (t *table) markChanged(f *filter, now time.Time) {
+	if f.changed.IsZero() {
+		t.settling = append(t.settling, f)
+	}
+	f.changed = now
 }
 
 // roundTrip closes what a ping sent at the given time shows to be over. It was
 // quiet if no event that the broker might have queued came before its answer.
 func (t *table) roundTrip(sent time.Time, quiet bool) {
-	t.replays.close(sent, quiet)
-	t.leaving = slices.DeleteFunc(t.leaving, func(f *filter) bool {
-		if age := sent.Sub(f.left); age < 0 || !quiet && age < leavingTime {
+	t.settling = slices.DeleteFunc(t.settling, func(f *filter) bool {
+		if age := sent.Sub(f.changed); age < 0 || !quiet && age < settlingTime {
 			return false
 		}
-		f.left = time.Time{}
+		f.changed = time.Time{}
 		t.review(f)
 		return true
 	})
-}
-
-// sending counts the matches for which a broker that sends copies has sent e.
-// An UNSUBACK can overtake the QoS 1 and 2 events that wait for acknowledgements.
-func sending(matches []*filter, e Event) (n int) {
-	for _, f := range matches {
-		if f.held || e.QoS > 0 && !f.left.IsZero() {
-			n++
-		}
-	}
-	return n
 }

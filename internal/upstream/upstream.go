@@ -1,42 +1,39 @@
-// Package upstream is the gateway's side of an MQTT 3.1.1 broker.
+// Package upstream is a gateway's side of somebody else's MQTT broker. All
+// clients share it, so it sees that what one asks for costs no other anything.
 //
-// It holds two connections. Publishes go out through paho's client. Events come
-// in on the other, which uses paho's handshake and codec directly, because
-// telling a copy from a new event needs each SUBACK's place among the events,
-// and the client hides it. Two also keep back-pressure on events from delaying
-// publishes, and a publish that the broker punishes from cutting off events.
+// What the broker is known to refuse is turned down or lowered here. For the
+// rest there are up to three connections: one brings events, one takes publishes,
+// and on the third each new filter is tried first. A broker that hangs up on a
+// publish or a filter therefore cuts off no event, and the culprit can be found
+// and refused. A broker that allows one connection gets everything on that.
 package upstream
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"log/slog"
-	mathrand "math/rand/v2"
 	"net"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/priodex/priodex/internal/base/message"
+	"github.com/priodex/priodex/internal/upstream/dial"
 )
 
-// Reasons for which a publish or a subscription is turned down.
+// A publish that fails with one of these may succeed later. Any other error of
+// a publish or a subscription is final, and is a [*packet.Error] with the reason.
 var (
 	ErrOffline = errors.New("the broker is not connected")
 	ErrBusy    = errors.New("too many publishes are waiting for the broker")
-	ErrRefused = errors.New("the broker refused the subscription")
 )
 
-const (
-	defaultTimeout = 10 * time.Second
-	firstBackoff   = 50 * time.Millisecond
-	longestBackoff = 2 * time.Second
-	// maxLevels is Mosquitto's bound on a topic's depth. It enforces it by hanging up.
-	maxLevels = 200
-)
+// ErrRefused is wrapped by every error of a subscription.
+var ErrRefused = errors.New("the broker refused the subscription")
+
+const defaultMaxPacket = 1 << 20
 
 // Config says how to reach a broker and where its events go.
 type Config struct {
@@ -46,107 +43,96 @@ type Config struct {
 	TLS                *tls.Config
 	// Dial, if set, takes the place of URL and TLS.
 	Dial func() (net.Conn, error)
+	// Limits are those that the broker does not announce.
+	Limits dial.Limits
 	// ClientID, if set, has the broker keep QoS 1 and 2 events while the
-	// connection is down. The other connections add "-pub" and "-probe" to it.
+	// connection is down. The other connections add a suffix to it.
 	ClientID string
+	// Store, with a ClientID, has the broker keep them while this process is down too.
+	Store Store
 	// Timeout is the silence after which the broker counts as gone; 10 s if zero.
 	Timeout time.Duration
-	Logger  *slog.Logger
+	// MaxPacket is the size beyond which an event is handed over as TooLarge; 1 MiB if zero.
+	MaxPacket int
+	Logger    *slog.Logger
 	// Events gets each event once, however many filters match it. The slice is
 	// reused, but what it points to is not. Events and the callbacks of Subscribe
 	// run on one goroutine, in the broker's order, and hold the broker back while they run.
 	Events func([]Event)
 }
 
+// Store is what a later process needs in order to take over our session at the broker.
+// Whoever has one subscribes again to what is still wanted before calling Run.
+type Store interface {
+	// Filters returns those that the broker had, with their QoS.
+	Filters() map[string]byte
+	PutFilter(name string, qos byte)
+	DeleteFilter(name string)
+	// AfterSync calls done, in order, once what Events has been given so far would outlive a crash.
+	AfterSync(done func())
+}
+
 // Event is a message to or from the broker. In Config.Events, Retained is set only
 // after the broker lost the session, on the retained messages, which may have changed meanwhile.
 type Event = message.Message
 
-// Broker is a broker as the gateway sees it. No method but Run blocks or runs a callback.
+// Broker is a broker as a gateway sees it. No method but Run blocks or runs a callback.
 type Broker struct {
-	feed      *feed
-	publisher *publisher
+	rules      *rules
+	connector  *connector
+	subscriber *subscriber
+	publisher  *publisher
 }
 
 // New checks the configuration. Nothing is dialled before Run.
 func New(config Config) (*Broker, error) {
 	if config.Timeout <= 0 {
-		config.Timeout = defaultTimeout
+		config.Timeout = dial.DefaultTimeout
 	}
-	if config.Logger == nil {
-		config.Logger = slog.Default()
+	config.MaxPacket, config.Logger = cmp.Or(config.MaxPacket, defaultMaxPacket), cmp.Or(config.Logger, slog.Default())
+	if config.ClientID == "" {
+		config.Store = nil
 	}
-	if config.Events == nil {
-		config.Events = func([]Event) {}
-	}
-	e := &endpoint{Config: config, keepSession: config.ClientID != ""}
-	if !e.keepSession {
-		e.ClientID = "priodex" + rand.Text()[:10] // with a suffix, the 23 bytes that every broker takes
-	}
-	if err := e.parseURL(); err != nil {
+	dialer, err := dial.New(dial.Config{
+		URL: config.URL, Username: config.Username, Password: config.Password, TLS: config.TLS, Dial: config.Dial,
+		Timeout: config.Timeout, Limits: config.Limits,
+	})
+	if err != nil {
 		return nil, err
 	}
-	return &Broker{feed: newFeed(e), publisher: newPublisher(e)}, nil
+	r := newRules(dialer.Limits(), config.Timeout, config.Logger.With("broker", dialer.String()))
+	b := &Broker{rules: r, publisher: newPublisher(r), subscriber: newSubscriber(r, config.Events, config.Store)}
+	b.subscriber.trial = newSubscriber(r, nil, nil)
+	b.subscriber.trial.table.isTrial = true
+	b.connector = &connector{
+		rules: r, dialer: dialer, subscriber: b.subscriber, publisher: b.publisher, maxPacket: config.MaxPacket,
+		// With a suffix, this has the 23 bytes that every broker takes.
+		clientID: cmp.Or(config.ClientID, "priodex"+rand.Text()[:10]), named: config.ClientID != "", inherits: config.Store != nil,
+	}
+	return b, nil
 }
 
 // Run keeps the broker connected until ctx ends, and then gives accepted
 // publishes a second to complete. No callback runs after it returns.
 func (b *Broker) Run(ctx context.Context) {
-	var both sync.WaitGroup
-	both.Go(func() { b.feed.run(ctx) })
-	both.Go(func() { b.publisher.run(ctx) })
-	both.Wait()
+	connected, disconnect := context.WithCancel(context.WithoutCancel(ctx))
+	var workers sync.WaitGroup
+	workers.Go(func() { b.connector.run(connected) })
+	workers.Go(func() { b.subscriber.run(ctx) })
+	workers.Go(func() { b.subscriber.trial.run(ctx) })
+	b.publisher.run(ctx)
+	disconnect()
+	workers.Wait()
 }
 
 // Connected reports whether events can flow both ways.
-func (b *Broker) Connected() bool { return b.feed.online.Load() && b.publisher.isOnline() }
+func (b *Broker) Connected() bool { return b.subscriber.online.Load() && b.publisher.queue.isOpen() }
 
-// persist runs session again and again until ctx ends. A session calls up once it
-// has connected, and returns why it ended. Only changes are logged.
-func (e *endpoint) persist(ctx context.Context, purpose string, session func(up func()) error) {
-	log := e.Logger.With("broker", e.name(), "for", purpose)
-	backoff, lastProblem := firstBackoff, ""
-	for {
-		var since time.Time
-		err := session(func() {
-			level := slog.LevelDebug
-			if lastProblem != "" {
-				level = slog.LevelInfo
-			}
-			log.Log(ctx, level, "connected to the broker")
-			since, lastProblem = time.Now(), ""
-		})
-		if ctx.Err() != nil {
-			return
-		}
-		if problem := cause(err); problem != lastProblem {
-			log.Warn("no connection to the broker; trying again", "error", err)
-			lastProblem = problem
-		}
-		if !since.IsZero() && time.Since(since) > backoff {
-			backoff = firstBackoff
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(backoff/2 + mathrand.N(backoff/2)):
-		}
-		backoff = min(2*backoff, longestBackoff)
-	}
-}
+// Limits returns what the broker is so far known to allow.
+func (b *Broker) Limits() dial.Limits { return *b.rules.limits.Load() }
 
-// cause leaves out of an error the port numbers, which differ at each attempt.
-func cause(err error) string {
-	text := err.Error()
-	return text[strings.LastIndex(text, ":")+1:]
-}
-
-func checkDepth(name string) error {
-	if strings.Count(name, "/") >= maxLevels {
-		return fmt.Errorf("a topic has at most %d levels", maxLevels)
-	}
-	return nil
-}
+// Incidents counts, by kind, the requests that the broker did not take as they were.
+func (b *Broker) Incidents() map[string]uint64 { return b.rules.counts() }
 
 // signal wakes the reader of a channel of capacity one.
 func signal(wake chan<- struct{}) {

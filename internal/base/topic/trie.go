@@ -87,3 +87,35 @@ func (n *node[V]) visit(visit func(V)) {
 		visit(n.value)
 	}
 }
+
+// Overlap visits the value of each filter that has a name in common with the given one.
+func (t *Trie[V]) Overlap(filter string, visit func(V)) { t.root.overlap(filter, true, visit) }
+
+func (n *node[V]) overlap(path string, top bool, visit func(V)) {
+	level, rest, more := strings.Cut(path, "/")
+	step := func(name string, child *node[V]) {
+		switch {
+		case child == nil, top && strings.HasPrefix(name, "$") != strings.HasPrefix(level, "$"):
+		case level == "#" || name == "#":
+			child.visit(visit)
+			child.overlap("#", false, visit)
+		case more:
+			if rest == "#" {
+				child.visit(visit)
+			}
+			child.overlap(rest, false, visit)
+		default:
+			child.visit(visit)
+			child.children["#"].visit(visit)
+		}
+	}
+	if level == "#" || level == "+" {
+		for name, child := range n.children {
+			step(name, child)
+		}
+		return
+	}
+	for _, name := range [...]string{level, "+", "#"} {
+		step(name, n.children[name])
+	}
+}

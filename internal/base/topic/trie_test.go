@@ -24,14 +24,20 @@ func TestTrieAgreesWithPlainMatching(t *testing.T) {
 			}
 		}
 		name := path("a", "b", "$c", "").Draw(t, "name")
-		var want, got []string
+		other := path("a", "b", "$c", "", "+", "#").Draw(t, "other")
+		var want, got, wantOverlaps, overlaps []string
+		trie.Overlap(other, func(filter string) { overlaps = append(overlaps, filter) })
 		trie.Match(name, func(filter string) { got = append(got, filter) })
 		for filter, present := range held {
 			if present && Covers(filter, name) {
 				want = append(want, filter)
 			}
+			if both, ok := Intersect(filter, other); present && (ok || both == "" && Covers(filter, "") && Covers(other, "")) {
+				wantOverlaps = append(wantOverlaps, filter)
+			}
 			trie.Delete(filter)
 		}
+		require.ElementsMatch(t, wantOverlaps, overlaps)
 		require.ElementsMatch(t, want, got)
 		require.Zero(t, trie.Nodes())
 	})

@@ -45,7 +45,7 @@ func Mosquitto(t testing.TB, lines ...string) *Server {
 func (s *Server) Start() {
 	s.t.Helper()
 	s.Process = testenv.Start(s.t, "mosquitto", "-c", s.config)
-	testenv.AwaitListener(s.t, s.Address)
+	s.Stderr.Await(s.t, " running\n") // a child that is between fork and exec may still hold the port that FreeAddress found
 }
 
 // WriteFile saves text for the length of the test, and returns the path.

@@ -98,8 +98,8 @@ func (d *Dialer) Limits() Limits { return d.config.Limits }
 
 // Connect opens a connection, in MQTT 5 if the broker has it and otherwise in
 // 3.1.1. It fills in hello's version and credentials. Under 3.1.1 a session is
-// kept for ever unless hello has CleanStart. If the broker refuses, the error
-// wraps a [*packet.Error].
+// kept for ever or not at all, so an expiry of a minute or less means CleanStart.
+// If the broker refuses, the error is a [*packet.Error].
 func (d *Dialer) Connect(ctx context.Context, hello packet.Connect) (*Conn, error) {
 	hello.Username = d.config.Username
 	if hello.Username != "" {
@@ -147,6 +147,9 @@ func (d *Dialer) connect(ctx context.Context, hello packet.Connect, version pack
 	if err != nil {
 		d.lacksV5.Store(0) // it may come back as a newer broker
 		return nil, err
+	}
+	if expiry := hello.Properties.SessionExpiry; version < packet.V5 && expiry != nil && *expiry <= 60 {
+		hello.CleanStart = true
 	}
 	hello.Version, c.Version, c.Reader = version, version, bufio.NewReaderSize(c.Conn, ReadBuffer)
 	wait, cancel := context.WithTimeout(ctx, d.config.Timeout)
