@@ -70,8 +70,8 @@ type claim struct {
 func (n *network) claims(options Options) map[*Subscriber]claim {
 	claims := make(map[*Subscriber]claim, len(n.Subscribers))
 	for index := range n.receivers {
-		l := n.planner(index, options)
-		g := grouper{linkPlanner: l}
+		l := newAllocation(n.demandOn(index), options)
+		g := grouper{allocation: l}
 		for i := range l.receivers {
 			r, first := &l.receivers[i], len(l.flows)
 			l.gather(r)

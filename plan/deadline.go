@@ -19,13 +19,13 @@ const (
 
 // rankDeadlines sorts the link's deadlines into tiers. A subscription with no
 // deadline, or with one that even an empty link would miss, gets the tier after the last.
-func (l *linkPlanner) rankDeadlines() {
+func (a *allocation) rankDeadlines() {
 	// Deadlines within about 6% of each other share a step.
 	const shift = 52 - 4
 	base := math.Float64bits(1) >> shift
 	step := func(d *demand) uint64 { return math.Float64bits(float64(d.Deadline))>>shift - base }
 	var used [64 << 4]bool
-	l.eachDemand(func(_ *receiver, d *demand) {
+	a.eachDemand(func(_ *receiver, d *demand) {
 		if d.slack > 0 {
 			used[step(d)] = true
 		}
@@ -38,19 +38,19 @@ func (l *linkPlanner) rankDeadlines() {
 	}
 	var tierOf [len(used)]uint8
 	for i, tier := range new(priority.KMeans).Group(steps, weights, maxTiers) {
-		if tierOf[int(steps[i])] = uint8(tier); tier == len(l.tiers) {
-			l.tiers = append(l.tiers, Duration(math.Float64frombits((uint64(steps[i])+base)<<shift)).Seconds())
+		if tierOf[int(steps[i])] = uint8(tier); tier == len(a.tiers) {
+			a.tiers = append(a.tiers, Duration(math.Float64frombits((uint64(steps[i])+base)<<shift)).Seconds())
 		}
 	}
-	l.eachDemand(func(_ *receiver, d *demand) {
-		if d.tier = uint8(len(l.tiers)); d.slack > 0 {
+	a.eachDemand(func(_ *receiver, d *demand) {
+		if d.tier = uint8(len(a.tiers)); d.slack > 0 {
 			d.tier = tierOf[step(d)]
 		}
 	})
 }
 
-func (l *linkPlanner) schedulesDeadlines() bool {
-	return l.policy.Priority == PriorityDeadline && len(l.tiers) > 0
+func (a *allocation) schedulesDeadlines() bool {
+	return a.policy.Priority == PriorityDeadline && len(a.tiers) > 0
 }
 
 // tierGroups merges the tiers, with the one for no deadline, into at most n groups of like deadlines.
@@ -73,22 +73,22 @@ func (g *grouper) tierGroups(n int) []int {
 // schedule chooses the classes that lose the least utility to lateness, given
 // what is kept. It cuts each tier's flows by value into a few blocks, tries
 // three orders of the blocks, and cuts the best order into classes.
-func (l *linkPlanner) schedule(d *decision) {
-	blockOf, blocks := l.formBlocks(d.kept)
-	l.fillBlocks(blocks, blockOf, d.kept)
+func (a *allocation) schedule(d *decision) {
+	blockOf, blocks := a.formBlocks(d.kept)
+	a.fillBlocks(blocks, blockOf, d.kept)
 	quiet, shed := len(blocks)-2, len(blocks)-1
-	available := l.link.Priorities
+	available := a.link.Priorities
 	// Under these policies the flows that the optimum sheds still send, so they must not share a class.
-	apart := l.policy.Drop != DropOptimized && available > 1 && slices.Contains(blockOf, shed)
+	apart := a.policy.Drop != DropOptimized && available > 1 && slices.Contains(blockOf, shed)
 	if apart {
 		available--
 	}
 
 	urgency := func(b *block) float64 {
-		if b.tier == len(l.tiers) {
+		if b.tier == len(a.tiers) {
 			return 0
 		}
-		return 1 / l.tiers[b.tier]
+		return 1 / a.tiers[b.tier]
 	}
 	var order []*block
 	for i := range blocks[:quiet] {
@@ -96,7 +96,7 @@ func (l *linkPlanner) schedule(d *decision) {
 			order = append(order, &blocks[i])
 		}
 	}
-	outlook := l.newOutlook(blocks)
+	estimate := a.newDelayEstimate(blocks)
 	least := math.Inf(1)
 	var tried []*block
 	for attempt, index := range []func(*block) float64{
@@ -104,14 +104,14 @@ func (l *linkPlanner) schedule(d *decision) {
 		func(b *block) float64 { return urgency(b) * b.density() },
 		(*block).density,
 	} {
-		slices.SortStableFunc(order, func(a, b *block) int { return cmp.Compare(index(b), index(a)) })
+		slices.SortStableFunc(order, func(x, y *block) int { return cmp.Compare(index(y), index(x)) })
 		// Another order must be clearly better, or noise would flip between them.
-		margin := 0.002 * outlook.utility
+		margin := 0.002 * estimate.utility
 		if least <= margin || slices.Equal(order, tried) {
 			continue
 		}
 		tried = slices.Clone(order)
-		if runs, cost := outlook.cut(order, available); cost < least-margin || attempt == 0 {
+		if runs, cost := estimate.cut(order, available); cost < least-margin || attempt == 0 {
 			least, d.byDeadline = cost, attempt < 2
 			for i, b := range order {
 				b.class = runs[i]
@@ -123,9 +123,9 @@ func (l *linkPlanner) schedule(d *decision) {
 		blocks[shed].class = max(blocks[shed].class, b.class)
 	}
 	if len(order) > 0 {
-		blocks[shed].class = min(blocks[shed].class+1, l.link.Priorities-1)
+		blocks[shed].class = min(blocks[shed].class+1, a.link.Priorities-1)
 	}
-	d.classes, d.sums = blockOf, make([]block, l.link.Priorities)
+	d.classes, d.sums = blockOf, make([]block, a.link.Priorities)
 	for i, b := range blockOf {
 		d.classes[i] = blocks[b].class
 	}
@@ -135,25 +135,25 @@ func (l *linkPlanner) schedule(d *decision) {
 }
 
 // formBlocks returns each flow's block. The last two hold the quiet flows and those that keep nothing.
-func (l *linkPlanner) formBlocks(kept []float64) (blockOf []int, blocks []block) {
-	if l.byDensity == nil {
-		l.rankFlows()
+func (a *allocation) formBlocks(kept []float64) (blockOf []int, blocks []block) {
+	if a.byDensity == nil {
+		a.rankFlows()
 	}
 	sends := func(i int) bool {
-		return kept[i] > 0 || l.reserved > 0 && slices.ContainsFunc(l.flows[i].members, func(d *demand) bool { return d.reliable })
+		return kept[i] > 0 || a.reserved > 0 && slices.ContainsFunc(a.flows[i].members, func(d *demand) bool { return d.reliable })
 	}
 	var count, seen [maxTiers + 1]int
-	for i := range l.flows {
-		if sends(i) && !l.flows[i].quiet {
-			count[l.flows[i].tier]++
+	for i := range a.flows {
+		if sends(i) && !a.flows[i].quiet {
+			count[a.flows[i].tier]++
 		}
 	}
-	tiers := len(l.tiers) + 1
-	bands := min(maxBlocks/tiers, l.link.Priorities)
-	blockOf, blocks = make([]int, len(l.flows)), make([]block, tiers*bands+2)
-	for _, i := range l.byDensity {
-		switch tier := int(l.flows[i].tier); {
-		case l.flows[i].quiet:
+	tiers := len(a.tiers) + 1
+	bands := min(maxBlocks/tiers, a.link.Priorities)
+	blockOf, blocks = make([]int, len(a.flows)), make([]block, tiers*bands+2)
+	for _, i := range a.byDensity {
+		switch tier := int(a.flows[i].tier); {
+		case a.flows[i].quiet:
 			blockOf[i] = len(blocks) - 2
 		case sends(i):
 			blockOf[i] = tier*bands + priority.Run(seen[tier], count[tier], bands)
@@ -169,21 +169,21 @@ func (l *linkPlanner) formBlocks(kept []float64) (blockOf []int, blocks []block)
 
 // rankFlows orders the flows by their worth for each bit, and marks as quiet
 // the first ones, which together are too small to delay anything.
-func (l *linkPlanner) rankFlows() {
-	densities, loads := make([]float64, len(l.flows)), make([]float64, len(l.flows))
-	for i := range l.flows {
+func (a *allocation) rankFlows() {
+	densities, loads := make([]float64, len(a.flows)), make([]float64, len(a.flows))
+	for i := range a.flows {
 		var worth, bytes float64
-		for _, d := range l.flows[i].members {
+		for _, d := range a.flows[i].members {
 			worth, bytes, loads[i] = worth+d.worth, bytes+d.worth/d.density, loads[i]+d.load
 		}
 		densities[i] = worth / bytes
 	}
-	l.byDensity = priority.Rank(densities)
-	room := quietLoad * min(1, l.offered)
-	for _, i := range l.byDensity {
+	a.byDensity = priority.Rank(densities)
+	room := quietLoad * min(1, a.offered)
+	for _, i := range a.byDensity {
 		if room -= loads[i]; room < 0 {
 			return
 		}
-		l.flows[i].quiet = true
+		a.flows[i].quiet = true
 	}
 }

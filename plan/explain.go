@@ -72,8 +72,8 @@ var rateCauses = [...]string{
 	rateByClass:         "given its class's drop rate, as the link is overloaded",
 }
 
-// phrasebook makes each sentence of a link once. It has an entry for each class and pair of causes.
-type phrasebook [][]sentence
+// reasonCache makes each sentence of a link once. It has an entry for each class and pair of causes.
+type reasonCache [][]sentence
 
 // sentence is a reason, with the deadline and floor that it may quote.
 type sentence struct {
@@ -85,12 +85,12 @@ type sentence struct {
 // maxVariants bounds an entry's sentences that quote numbers, so that varied deadlines cost little.
 const maxVariants = 16
 
-func newPhrasebook(classes int) phrasebook {
-	return make(phrasebook, classes*len(classCauses)*len(rateCauses))
+func newReasonCache(classes int) reasonCache {
+	return make(reasonCache, classes*len(classCauses)*len(rateCauses))
 }
 
 // explain says in one sentence why a subscription got its class and rate.
-func (f *forecaster) explain(d *demand, out *Outcome) string {
+func (f *prediction) explain(d *demand, out *Outcome) string {
 	if !f.isManaged() {
 		return "Behind no managed link, so neither queued nor shed."
 	}
@@ -102,7 +102,7 @@ func (f *forecaster) explain(d *demand, out *Outcome) string {
 	if forRate == rateFloor || forRate == rateFloorGaveWay {
 		wanted.floor = d.MinSuccess
 	}
-	entry := &f.phrasebook[(out.Priority*len(classCauses)+int(forClass))*len(rateCauses)+int(forRate)]
+	entry := &f.reasonCache[(out.Priority*len(classCauses)+int(forClass))*len(rateCauses)+int(forRate)]
 	for _, known := range *entry {
 		if known.deadline == wanted.deadline && known.floor == wanted.floor {
 			return known.text
@@ -121,7 +121,7 @@ func (f *forecaster) explain(d *demand, out *Outcome) string {
 	return wanted.text
 }
 
-func (c *carriage) classCause(d *demand) classCause {
+func (c *admittedTraffic) classCause(d *demand) classCause {
 	f := &c.flows[d.flow]
 	switch {
 	case c.policy.Priority == PriorityNone:
@@ -146,7 +146,7 @@ func (c *carriage) classCause(d *demand) classCause {
 	return classByDeadline
 }
 
-func (c *carriage) rateCause(d *demand, out *Outcome) rateCause {
+func (c *admittedTraffic) rateCause(d *demand, out *Outcome) rateCause {
 	keep, floor := d.keep(c.kept), c.shedding[d.flow].Floor
 	switch {
 	case c.served[out.Priority] < 1:

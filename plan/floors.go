@@ -23,10 +23,10 @@ type floor struct {
 }
 
 // floors lists the floors of the flows from first on.
-func (l *linkPlanner) floors(first int) (floors []floor) {
-	for i := first; i < len(l.flows) && l.anyFloor; i++ {
+func (a *allocation) floors(first int) (floors []floor) {
+	for i := first; i < len(a.flows) && a.anyFloor; i++ {
 		f, worth := floor{flow: i}, 0.0
-		for _, d := range l.flows[i].members {
+		for _, d := range a.flows[i].members {
 			f.load += d.load
 			if d.MinSuccess > 0 {
 				worth += d.worth
@@ -39,8 +39,8 @@ func (l *linkPlanner) floors(first int) (floors []floor) {
 			continue
 		}
 		f.keep = min(1, f.keep)
-		if l.Levels > 0 {
-			f.keep = droprate.RoundUp(f.keep, l.Levels)
+		if a.Levels > 0 {
+			f.keep = droprate.RoundUp(f.keep, a.Levels)
 		}
 		f.density = worth / max(f.load, 1e-100)
 		floors = append(floors, f)
@@ -62,35 +62,35 @@ func (f floor) within(room float64, levels int) float64 {
 
 // grantFloors hands out the budget before any policy does: to min_success and
 // then to QoS, each in order of value per bit. It completes l.shedding.
-func (l *linkPlanner) grantFloors() {
-	room := l.link.mostBudget()
-	if l.policy.Drop == DropNone {
+func (a *allocation) grantFloors() {
+	room := a.link.mostBudget()
+	if a.policy.Drop == DropNone {
 		room = math.Inf(1)
 	}
-	l.shedding = reuse(&l.space.shedding, len(l.flows))
-	clear(l.shedding)
-	for _, f := range byFalling(l.floors(0), func(f floor) float64 { return f.density }) {
-		keep := f.within(room-l.floorLoad, l.Levels)
-		l.shedding[f.flow].Floor, l.floorLoad = keep, l.floorLoad+keep*f.load
+	a.shedding = reuse(&a.space.shedding, len(a.flows))
+	clear(a.shedding)
+	for _, f := range byFalling(a.floors(0), func(f floor) float64 { return f.density }) {
+		keep := f.within(room-a.floorLoad, a.Levels)
+		a.shedding[f.flow].Floor, a.floorLoad = keep, a.floorLoad+keep*f.load
 	}
 
 	var asking []*demand
-	if l.anyQoS {
-		l.eachDemand(func(_ *receiver, d *demand) {
+	if a.anyQoS {
+		a.eachDemand(func(_ *receiver, d *demand) {
 			if d.QoS > 0 {
 				asking = append(asking, d)
 			}
 		})
 	}
 	for _, d := range byFalling(asking, func(d *demand) float64 { return d.density }) {
-		if more := d.load * (1 - l.shedding[d.flow].Floor); more == 0 || l.floorLoad+more <= room+forgiven/1000 {
+		if more := d.load * (1 - a.shedding[d.flow].Floor); more == 0 || a.floorLoad+more <= room+forgiven/1000 {
 			d.reliable = true
-			l.floorLoad, l.reserved = l.floorLoad+more, l.reserved+d.load
+			a.floorLoad, a.reserved = a.floorLoad+more, a.reserved+d.load
 		}
 	}
 
-	for i := range l.flows {
-		l.shedding[i] = l.flows[i].forShedding(l.shedding[i].Floor)
+	for i := range a.flows {
+		a.shedding[i] = a.flows[i].forShedding(a.shedding[i].Floor)
 	}
 }
 

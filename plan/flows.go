@@ -21,19 +21,19 @@ type flow struct {
 }
 
 // formFlows puts every subscription of the link into a flow.
-func (l *linkPlanner) formFlows() {
+func (a *allocation) formFlows() {
 	most := 0
-	for _, r := range l.receivers {
+	for _, r := range a.receivers {
 		most += min(len(r.demands), cmp.Or(r.maxFlows, len(r.demands)))
 	}
-	l.flows, l.values = reuse(&l.space.flows, most)[:0], reuse(&l.space.values, most)[:0]
-	g := grouper{linkPlanner: l}
-	if l.schedulesDeadlines() && most < l.count {
+	a.flows, a.values = reuse(&a.space.flows, most)[:0], reuse(&a.space.values, most)[:0]
+	g := grouper{allocation: a}
+	if a.schedulesDeadlines() && most < a.count {
 		g.planEachAlone()
 	}
-	members := reuse(&l.space.members, l.count)
-	for i := range l.receivers {
-		r := &l.receivers[i]
+	members := reuse(&a.space.members, a.count)
+	for i := range a.receivers {
+		r := &a.receivers[i]
 		g.group(r, members[:len(r.demands)])
 		members = members[len(r.demands):]
 	}
@@ -41,7 +41,7 @@ func (l *linkPlanner) formFlows() {
 
 // grouper cuts one subscriber's subscriptions after another into flows.
 type grouper struct {
-	*linkPlanner
+	*allocation
 	// next numbers the subscriber's next flow.
 	next int32
 

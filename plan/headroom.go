@@ -19,22 +19,22 @@ func (l Link) mostBudget() float64 {
 }
 
 // tuneHeadroom starts from the highest budget that the buffer allows, and lowers it while that gains on-time utility.
-func (l *linkPlanner) tuneHeadroom() {
-	budgets := slices.DeleteFunc(slices.Clone(autoBudgets[1:]), func(budget float64) bool { return budget >= l.offered || budget < l.floorLoad })
-	if first := l.firstToFitBuffer(budgets); first >= 0 {
-		l.decision, budgets = l.decideFor(budgets[first]), budgets[first+1:]
+func (a *allocation) tuneHeadroom() {
+	budgets := slices.DeleteFunc(slices.Clone(autoBudgets[1:]), func(budget float64) bool { return budget >= a.offered || budget < a.floorLoad })
+	if first := a.firstToFitBuffer(budgets); first >= 0 {
+		a.decision, budgets = a.decideFor(budgets[first]), budgets[first+1:]
 	}
-	best, atStake := l.judge(&l.decision)
+	best, atStake := a.judge(&a.decision)
 	worse := 0
 	for _, budget := range budgets {
 		// Less load can win back only what is late, and pays for that in events shed.
 		if atStake <= 1e-4*best || worse == 2 {
 			return
 		}
-		candidate := l.decideFor(budget)
-		utility, lost := l.judge(&candidate)
+		candidate := a.decideFor(budget)
+		utility, lost := a.judge(&candidate)
 		if worse++; utility > best {
-			l.decision, best, worse = candidate, utility, 0
+			a.decision, best, worse = candidate, utility, 0
 		}
 		atStake = utility + lost - best
 	}
@@ -43,13 +43,13 @@ func (l *linkPlanner) tuneHeadroom() {
 // firstToFitBuffer finds a budget at which the buffer stops overflowing, since
 // no plan chooses or predicts those losses. It returns -1 if the present one
 // will do, or if the cure would cost more than 30% of the link.
-func (l *linkPlanner) firstToFitBuffer(budgets []float64) int {
+func (a *allocation) firstToFitBuffer(budgets []float64) int {
 	var all block
-	for _, class := range l.sumsOf(&l.decision) {
+	for _, class := range a.sumsOf(&a.decision) {
 		all.add(&class, 1)
 	}
 	fits := func(scale float64) bool {
-		return overflow(queueing.Work{}.Plus(all.work, scale), all.packets*scale, l.link.Buffer) <= tolerableOverflow/2
+		return overflow(queueing.Work{}.Plus(all.work, scale), all.packets*scale, a.link.Buffer) <= tolerableOverflow/2
 	}
 	if fits(1) {
 		return -1
@@ -57,24 +57,24 @@ func (l *linkPlanner) firstToFitBuffer(budgets []float64) int {
 	return slices.IndexFunc(budgets, func(budget float64) bool { return budget >= 0.7 && fits(budget/all.work.Load) })
 }
 
-func (l *linkPlanner) sumsOf(d *decision) []block {
+func (a *allocation) sumsOf(d *decision) []block {
 	if d.sums == nil {
-		d.sums = make([]block, l.link.Priorities)
-		l.fillBlocks(d.sums, d.classes, d.kept)
+		d.sums = make([]block, a.link.Priorities)
+		a.fillBlocks(d.sums, d.classes, d.kept)
 	}
 	return d.sums
 }
 
 // judge estimates a decision's on-time utility, and what it loses to lateness.
-func (l *linkPlanner) judge(d *decision) (utility, lost float64) {
-	classes := l.sumsOf(d)
-	o := l.newOutlook(classes)
+func (a *allocation) judge(d *decision) (utility, lost float64) {
+	classes := a.sumsOf(d)
+	estimate := a.newDelayEstimate(classes)
 	var higher queueing.Work
 	for i := range classes {
-		lost += o.late(higher, &classes[i])
+		lost += estimate.late(higher, &classes[i])
 		higher = higher.Plus(classes[i].work, 1)
 	}
-	return o.utility - lost, lost
+	return estimate.utility - lost, lost
 }
 
 // tolerableOverflow is the share of packets that a buffer may lose without a warning.

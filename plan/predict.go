@@ -7,37 +7,38 @@ import (
 )
 
 // predict writes what the link's decision gives each subscription and class into the plan.
-func (l *linkPlanner) predict(p *Plan) {
-	f := forecaster{
-		carriage: l.carry(), plan: p, numbers: make(optionals, 0, l.count),
-		tallies: make([]classTally, l.link.Priorities), phrasebook: newPhrasebook(l.link.Priorities),
+func (a *allocation) predict(p *Plan) {
+	f := prediction{
+		admittedTraffic: a.admitted(), plan: p, numbers: make(optionals, 0, a.count),
+		tallies: make([]classTally, a.link.Priorities), reasonCache: newReasonCache(a.link.Priorities),
 	}
-	f.batched = l.policy.Arrivals == ArrivalsBatched && f.shared
-	for i := range l.receivers {
-		r := &l.receivers[i]
+	f.batched = a.policy.Arrivals == ArrivalsBatched && f.shared
+	for i := range a.receivers {
+		r := &a.receivers[i]
 		for j := range r.demands {
 			f.forecast(r, &r.demands[j], &p.Subscriptions[r.first+j])
 		}
 	}
-	if l.isManaged() {
-		p.Links = append(p.Links, l.summary(f.tallies))
+	if a.isManaged() {
+		p.Links = append(p.Links, a.summary(f.tallies))
 		f.warn(p, &p.Links[len(p.Links)-1])
 	}
-	f.shortfalls.warn(p, l.link.Name)
+	f.shortfalls.warn(p, a.link.Name)
 }
 
-type forecaster struct {
-	*carriage
-	plan       *Plan
-	batched    bool
-	numbers    optionals
-	tallies    []classTally
-	phrasebook phrasebook
-	shortfalls shortfalls
+// prediction works out what an allocation gives each subscription.
+type prediction struct {
+	*admittedTraffic
+	plan        *Plan
+	batched     bool
+	numbers     optionals
+	tallies     []classTally
+	reasonCache reasonCache
+	shortfalls  shortfalls
 }
 
 // forecast fills in one subscription's outcome, and adds it to the totals.
-func (f *forecaster) forecast(r *receiver, d *demand, out *Outcome) {
+func (f *prediction) forecast(r *receiver, d *demand, out *Outcome) {
 	class, keep := f.classes[d.flow], d.keep(f.kept)
 	out.Link, out.Flow, out.Priority = f.link.Name, int(f.flows[d.flow].number), class
 	out.DropRate, out.SuccessRate = 1-keep, keep*f.served[class]*d.survival
@@ -76,7 +77,7 @@ func (f *forecaster) forecast(r *receiver, d *demand, out *Outcome) {
 	f.tallies[class].add(d, out, delay, ifBatched)
 }
 
-func (c *carriage) class(d *demand, batched bool) *queueing.Class {
+func (c *admittedTraffic) class(d *demand, batched bool) *queueing.Class {
 	if batched {
 		return &c.together[c.classes[d.flow]]
 	}
@@ -91,7 +92,7 @@ type ownWait struct {
 	served queueing.Time
 }
 
-func (c *carriage) behindOwn(r *receiver, d *demand, batched bool) (wait ownWait) {
+func (c *admittedTraffic) behindOwn(r *receiver, d *demand, batched bool) (wait ownWait) {
 	t := d.traffic
 	if !batched && t.lead <= 0 || t.service <= 0 {
 		return wait
@@ -125,7 +126,7 @@ func (c *carriage) behindOwn(r *receiver, d *demand, batched bool) (wait ownWait
 const fewTopics = 8
 
 // punctuality is the share of a subscription's delivered events that meets its deadline.
-func (f *forecaster) punctuality(r *receiver, d *demand, outside queueing.Time, own ownWait) float64 {
+func (f *prediction) punctuality(r *receiver, d *demand, outside queueing.Time, own ownWait) float64 {
 	class := f.class(d, f.batched)
 	switch {
 	case f.saturated[f.classes[d.flow]]:
@@ -159,7 +160,7 @@ func (f *forecaster) punctuality(r *receiver, d *demand, outside queueing.Time, 
 func nearLeast(t queueing.Time) float64 { return max(0, t.Mean-math.Sqrt(3*t.Variance)) }
 
 // fullBufferWait is how long a saturated class takes to work off a full buffer.
-func (c *carriage) fullBufferWait(class *queueing.Class) float64 {
+func (c *admittedTraffic) fullBufferWait(class *queueing.Class) float64 {
 	if class.Higher.Saturated() || c.packetRate <= 0 {
 		return math.Inf(1)
 	}

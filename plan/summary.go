@@ -64,15 +64,15 @@ func (t *classTally) add(d *demand, out *Outcome, delay, batchedDelay float64) {
 	}
 }
 
-func (l *linkPlanner) summary(tallies []classTally) LinkPlan {
+func (a *allocation) summary(tallies []classTally) LinkPlan {
 	summary := LinkPlan{
-		Name: l.link.Name, Bandwidth: float64(l.link.Bandwidth), OfferedLoad: l.offered,
-		Headroom: l.link.Headroom.Share, FloorLoad: l.floorLoad, Classes: []ClassPlan{},
+		Name: a.link.Name, Bandwidth: float64(a.link.Bandwidth), OfferedLoad: a.offered,
+		Headroom: a.link.Headroom.Share, FloorLoad: a.floorLoad, Classes: []ClassPlan{},
 	}
-	if l.link.Headroom.Auto {
-		summary.Headroom = math.Round(1000*(1-l.budget)) / 1000
+	if a.link.Headroom.Auto {
+		summary.Headroom = math.Round(1000*(1-a.budget)) / 1000
 	}
-	summary.WithinVariance, summary.BetweenVariance = priority.Variances(l.values, l.classes)
+	summary.WithinVariance, summary.BetweenVariance = priority.Variances(a.values, a.classes)
 	var numbers optionals
 	for class, t := range tallies {
 		if t.Subscriptions == 0 {

@@ -57,7 +57,7 @@ type source struct {
 }
 
 // sourceOf returns a filter's entry in the link's table, which it makes at first use.
-func (l *linkPlanner) sourceOf(id filterID) *source {
+func (l *linkDemand) sourceOf(id filterID) *source {
 	if slot := l.slots[id]; slot > 0 {
 		return l.sources[slot-1]
 	}
@@ -75,7 +75,7 @@ func (l *linkPlanner) sourceOf(id filterID) *source {
 	return s
 }
 
-func (l *linkPlanner) trafficOf(id filterID) traffic {
+func (l *linkDemand) trafficOf(id filterID) traffic {
 	t, rate, weight := &assumedTopic, 0.0, 1.0
 	if id < l.unknown() {
 		t = &l.Topics[id]
@@ -102,7 +102,7 @@ func (l *linkPlanner) trafficOf(id filterID) traffic {
 }
 
 // gather finds the traffic of a receiver's subscriptions, and takes it through the broker's queue for that receiver.
-func (l *linkPlanner) gather(r *receiver) (sending queueing.Work) {
+func (l *linkDemand) gather(r *receiver) (sending queueing.Work) {
 	send := exponential(l.upstream.sendRate(l.broker))
 	var arriving float64
 	for i := range r.demands {
@@ -125,7 +125,7 @@ func (l *linkPlanner) gather(r *receiver) (sending queueing.Work) {
 }
 
 // lookUp takes every receiver's traffic through the switch's lookup, one packet at a time.
-func (l *linkPlanner) lookUp() (offered queueing.Work) {
+func (l *linkDemand) lookUp() (offered queueing.Work) {
 	if l.link.LookupRate == 0 {
 		return offered
 	}
@@ -142,7 +142,7 @@ func (l *linkPlanner) lookUp() (offered queueing.Work) {
 }
 
 // appraise fills in what the policies need to know about a receiver's subscriptions.
-func (l *linkPlanner) appraise(r *receiver) {
+func (l *linkDemand) appraise(r *receiver) {
 	bytesPerLoad := float64(l.link.Bandwidth) / 8
 	// On the slowest links even the assumed topic would be a large part of the load.
 	assumedBytes := min(assumedTopic.Rate*assumedTopic.Size, 1e-4*bytesPerLoad)
@@ -163,7 +163,7 @@ func (l *linkPlanner) appraise(r *receiver) {
 }
 
 // outside is the time that an event spends anywhere but waiting at the link.
-func (l *linkPlanner) outside(r *receiver, t *traffic) queueing.Time {
+func (l *linkDemand) outside(r *receiver, t *traffic) queueing.Time {
 	if r.passage.saturated || t.saturated > 1e-9*t.delivered {
 		return queueing.Time{Mean: math.Inf(1)}
 	}

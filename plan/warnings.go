@@ -58,7 +58,7 @@ func (s *shortfalls) warn(p *Plan, link string) {
 }
 
 // warn says where the link is saturated, and where the model's assumptions do not hold on it.
-func (c *carriage) warn(p *Plan, summary *LinkPlan) {
+func (c *admittedTraffic) warn(p *Plan, summary *LinkPlan) {
 	name := quote(c.link.Name)
 	if first := slices.Index(c.saturated, true); first >= 0 {
 		p.warn("link %s is saturated at load %.2f: from class %d down, events wait in a full buffer and the excess is lost", name, summary.Load, first)

@@ -4,9 +4,9 @@ import (
 	"github.com/priodex/priodex/queueing"
 )
 
-// carriage is the traffic that a link carries under its decision, topic by topic and class by class.
-type carriage struct {
-	*linkPlanner
+// admittedTraffic is the traffic that a link carries under its decision, topic by topic and class by class.
+type admittedTraffic struct {
+	*allocation
 	// served is, by class, the share that does not overflow the buffer. saturated marks the classes that fill it.
 	served    []float64
 	saturated []bool
@@ -31,12 +31,12 @@ type cell struct {
 	ahead, aheadSquare float64
 }
 
-func (l *linkPlanner) carry() *carriage {
-	classes := l.link.Priorities
-	c := &carriage{linkPlanner: l, served: make([]float64, classes), saturated: make([]bool, classes)}
-	c.cells, c.rows = make([]cell, 1, 1+min(l.count, classes*len(l.sources))), make([]int32, classes*len(l.sources))
+func (a *allocation) admitted() *admittedTraffic {
+	classes := a.link.Priorities
+	c := &admittedTraffic{allocation: a, served: make([]float64, classes), saturated: make([]bool, classes)}
+	c.cells, c.rows = make([]cell, 1, 1+min(a.count, classes*len(a.sources))), make([]int32, classes*len(a.sources))
 	loads := make([]queueing.Work, classes)
-	l.eachDemand(func(_ *receiver, d *demand) { loads[l.classes[d.flow]].Load += d.load * d.keep(l.kept) })
+	a.eachDemand(func(_ *receiver, d *demand) { loads[a.classes[d.flow]].Load += d.load * d.keep(a.kept) })
 	var upTo queueing.Work
 	for class, work := range loads {
 		c.served[class] = work.Served(upTo.Load)
@@ -44,13 +44,13 @@ func (l *linkPlanner) carry() *carriage {
 		c.saturated[class] = upTo.Saturated()
 	}
 
-	l.eachDemand(func(r *receiver, d *demand) {
-		if !l.mayHaveTraffic(d.filter) {
+	a.eachDemand(func(r *receiver, d *demand) {
+		if !a.mayHaveTraffic(d.filter) {
 			return
 		}
 		share := c.share(r, d)
 		d.eachTerm(func(t term) {
-			own := c.cellOf(t.filter, l.classes[d.flow])
+			own := c.cellOf(t.filter, a.classes[d.flow])
 			if own.copies = own.copies.Plus(queueing.Copy(share), t.sign); share > 0 {
 				own.subscriptions += t.sign
 			}
@@ -67,18 +67,18 @@ func (l *linkPlanner) carry() *carriage {
 }
 
 // share is the part of what the broker has for a subscription that the link sends.
-func (c *carriage) share(r *receiver, d *demand) float64 {
+func (c *admittedTraffic) share(r *receiver, d *demand) float64 {
 	return r.passage.share * d.keep(c.kept) * c.served[c.classes[d.flow]]
 }
 
 // row returns, by class, the indexes of a filter's cells. Cell 0 stands for none.
-func (c *carriage) row(id filterID) []int32 {
+func (c *admittedTraffic) row(id filterID) []int32 {
 	classes := c.link.Priorities
 	return c.rows[int(c.slots[id]-1)*classes:][:classes]
 }
 
 // cellOf returns a cell, which it makes at first use. The pointer lasts until another cell is made.
-func (c *carriage) cellOf(id filterID, class int) *cell {
+func (c *admittedTraffic) cellOf(id filterID, class int) *cell {
 	at := &c.row(id)[class]
 	if *at == 0 {
 		*at, c.cells = int32(len(c.cells)), append(c.cells, cell{})
@@ -87,7 +87,7 @@ func (c *carriage) cellOf(id filterID, class int) *cell {
 }
 
 // eachWildcardCell pairs each cell of a wildcard with the same class's cell of each topic that it matches.
-func (c *carriage) eachWildcardCell(visit func(wide, named *cell)) {
+func (c *admittedTraffic) eachWildcardCell(visit func(wide, named *cell)) {
 	for _, s := range c.sources {
 		if !c.isWildcard(s.id) {
 			continue
@@ -102,7 +102,7 @@ func (c *carriage) eachWildcardCell(visit func(wide, named *cell)) {
 }
 
 // queueUp feeds every topic to the model, once as independent streams and once as batches.
-func (c *carriage) queueUp() {
+func (c *admittedTraffic) queueUp() {
 	classes := c.link.Priorities + 1 // the last stays empty, and has all the work above it
 	alone, together := queueing.NewLink(classes), queueing.NewLink(classes)
 	copies := make([]queueing.Copies, classes)
