@@ -31,25 +31,21 @@ func Admit(state State, candidates []Subscriber, options Options) []error {
 	}
 	claims := resolve(state, new(workspace)).claims(options)
 
-	held := make([]float64, len(state.Links)+1)
+	held := map[*linkDemand]float64{}
 	standing := map[string]claim{}
 	for i := range state.Subscribers {
 		s := &state.Subscribers[i]
 		c, old := claims[s], standing[s.ID]
 		if turn := i - len(holders); turn >= 0 {
-			room := c.budget - held[c.link]
-			if old.link == c.link {
-				room = max(room, 0) + old.load
-			}
 			if verdicts[turn] == nil {
-				verdicts[turn] = c.refusal(s, room, options.Levels)
+				verdicts[turn] = c.refusal(s, held, old, options.Levels)
 			}
 			if verdicts[turn] != nil {
 				continue
 			}
 		}
-		held[old.link] -= old.load
-		held[c.link] += c.load
+		old.book(held, -1)
+		c.book(held, 1)
 		standing[s.ID] = c
 	}
 	return verdicts
@@ -59,46 +55,54 @@ func hasFloor(s Subscriber) bool {
 	return slices.ContainsFunc(s.Subscriptions, func(asked Subscription) bool { return asked.MinSuccess > 0 })
 }
 
-// claim is what one subscriber's floors ask of its link.
-type claim struct {
-	link         int
-	name         string
-	budget, load float64
-	floors       []floor
+// claim is what one subscriber's floors ask of its links.
+type claim []floor
+
+func (c claim) book(held map[*linkDemand]float64, sign float64) {
+	for _, f := range c {
+		for _, l := range f.loads {
+			held[l.on] += sign * f.keep * l.load
+		}
+	}
 }
 
 func (n *network) claims(options Options) map[*Subscriber]claim {
 	claims := make(map[*Subscriber]claim, len(n.Subscribers))
 	for index := range n.receivers {
-		l := newAllocation(n.demandOn(index), options)
-		g := grouper{allocation: l}
-		for i := range l.receivers {
-			r, first := &l.receivers[i], len(l.flows)
-			l.gather(r)
-			l.appraise(r)
-			g.group(r, make([]*demand, len(r.demands)))
-			c := claim{link: index, name: l.link.Name, budget: l.link.mostBudget(), floors: l.floors(first)}
-			for _, f := range c.floors {
-				c.load += f.keep * f.load
-			}
-			claims[r.Subscriber] = c
+		if n.parents[index] >= 0 {
+			continue
 		}
-		l.release()
+		a := newAllocation(n.demandOn(index), options)
+		a.measure(new(Plan))
+		g := grouper{allocation: a}
+		for i := range a.receivers {
+			r, first := &a.receivers[i], len(a.flows)
+			g.group(r, make([]*demand, len(r.demands)))
+			claims[r.Subscriber] = a.floors(first)
+		}
+		a.release()
 	}
 	return claims
 }
 
-// refusal names the first floor, in order of value, that room or the network's losses rule out.
-func (c claim) refusal(s *Subscriber, room float64, levels int) error {
-	for _, f := range byFalling(c.floors, func(f floor) float64 { return f.density }) {
-		keep, d := f.within(room, levels), f.highest
+// refusal names the first floor, in order of value, that a link's room or the
+// network's losses rule out. What the subscriber held before is its own to use.
+func (c claim) refusal(s *Subscriber, held map[*linkDemand]float64, old claim, levels int) error {
+	own := map[*linkDemand]float64{}
+	old.book(own, 1)
+	room := func(l *linkDemand) float64 { return max(0, l.link.mostBudget()-held[l]) + own[l] }
+	for _, f := range byFalling(c, func(f floor) float64 { return f.density }) {
+		keep, tightest := f.within(room, levels)
+		d := f.highest
 		if keep*d.survival >= d.MinSuccess-forgiven {
-			room -= keep * f.load
+			f.keep = keep
+			claim{f}.book(own, -1)
 			continue
 		}
 		cause := fmt.Sprintf("%.3g%% of its events are lost on the way", 100*(1-d.survival))
 		if keep < f.keep {
-			cause = fmt.Sprintf("that takes %.3g%% of link %s, and %.3g%% is left for floors", 100*f.keep*f.load, quote(c.name), 100*max(0, room))
+			cause = fmt.Sprintf("that takes %.3g%% of link %s, and %.3g%% is left for floors",
+				100*f.keep*tightest.load, quote(tightest.on.link.Name), 100*max(0, room(tightest.on)))
 		}
 		index := slices.IndexFunc(s.Subscriptions, func(asked Subscription) bool { return asked.Topic == d.Topic })
 		possible := math.Floor((keep*d.survival+forgiven/1000)*1000) / 1000

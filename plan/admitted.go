@@ -13,7 +13,8 @@ type admittedTraffic struct {
 	cells     []cell
 	rows      []int32
 	// shared is set when some publication crosses the link more than once.
-	shared bool
+	// batched is set when, besides, its copies are taken to arrive at once.
+	shared, batched bool
 	// alone models independent arrivals, and together batched ones.
 	alone, together []queueing.Class
 	// work is all that it carries, and burst the most packets that arrive at once, under the policy's arrivals.
@@ -60,6 +61,7 @@ func (a *allocation) admitted() *admittedTraffic {
 		named.copies, named.subscriptions = named.copies.Plus(wide.copies, 1), named.subscriptions+wide.subscriptions
 	})
 	c.queueUp()
+	c.batched = a.policy.Arrivals == ArrivalsBatched && c.shared
 	c.eachWildcardCell(func(wide, named *cell) {
 		wide.ahead, wide.aheadSquare = wide.ahead+named.ahead, wide.aheadSquare+named.aheadSquare
 	})
@@ -68,7 +70,7 @@ func (a *allocation) admitted() *admittedTraffic {
 
 // share is the part of what the broker has for a subscription that the link sends.
 func (c *admittedTraffic) share(r *receiver, d *demand) float64 {
-	return r.passage.share * d.keep(c.kept) * c.served[c.classes[d.flow]]
+	return r.passage.share * d.passedLoad * d.keep(c.kept) * c.served[c.classes[d.flow]]
 }
 
 // row returns, by class, the indexes of a filter's cells. Cell 0 stands for none.
@@ -103,7 +105,7 @@ func (c *admittedTraffic) eachWildcardCell(visit func(wide, named *cell)) {
 
 // queueUp feeds every topic to the model, once as independent streams and once as batches.
 func (c *admittedTraffic) queueUp() {
-	classes := c.link.Priorities + 1 // the last stays empty, and has all the work above it
+	classes := c.link.Priorities + 1 // the last has all the classes above it
 	alone, together := queueing.NewLink(classes), queueing.NewLink(classes)
 	copies := make([]queueing.Copies, classes)
 	batched := c.policy.Arrivals == ArrivalsBatched
@@ -112,6 +114,9 @@ func (c *admittedTraffic) queueUp() {
 			continue
 		}
 		service := c.wire.service(&c.Topics[s.id])
+		if c.adaptive != nil {
+			service.Packets = 1 // the scheduler sends an event whole
+		}
 		var subscriptions, carried float64
 		clear(copies)
 		for class, at := range c.row(s.id) {
@@ -147,10 +152,25 @@ func (c *admittedTraffic) queueUp() {
 			together.AddBatches(s.arriving, service, copies)
 		}
 	}
+	if shed := c.shedWork(); shed.Load > 0 && shed.Second > 0 {
+		service := queueing.Service{Fixed: shed.Second / shed.Load}
+		alone.Add(classes-1, shed.Load/service.Fixed, service)
+		together.Add(classes-1, shed.Load/service.Fixed, service)
+	}
 	c.alone, c.together = alone.Classes(), together.Classes()
 	if c.work = c.alone[classes-1].Higher; batched {
 		c.work = c.together[classes-1].Higher
 	}
+}
+
+// shedWork is what the adaptive scheduler sends of the topics that it sheds. It goes behind every class.
+func (c *admittedTraffic) shedWork() (work queueing.Work) {
+	if c.adaptive != nil {
+		c.eachDemand(func(r *receiver, d *demand) {
+			work = work.Plus(d.traffic.work, r.passage.share*d.passedLoad*max(0, c.adaptive.sent[d.flow]-c.kept[d.flow]))
+		})
+	}
+	return work
 }
 
 // placeInBatch sets the work ahead of a copy: the higher classes' copies, and a random part of its own class's.

@@ -22,8 +22,8 @@ type allocation struct {
 	values   []float64
 	// byDensity ranks the flows for the deadline policy.
 	byDensity []int
-	// reserved is the load of the subscriptions that were granted their QoS. floorLoad adds the floors.
-	reserved, floorLoad float64
+	// adaptive is set under [DropAdaptive].
+	adaptive *schedule
 
 	decision
 }
@@ -41,9 +41,6 @@ type decision struct {
 
 func newAllocation(l *linkDemand, options Options) *allocation {
 	a := &allocation{linkDemand: l, Options: options, policy: l.Policy}
-	if a.policy.Drop == DropAdaptive {
-		a.policy.Drop = DropOptimized
-	}
 	if !l.isManaged() {
 		a.policy.Priority, a.policy.Drop = PriorityNone, DropNone
 	}
@@ -54,7 +51,11 @@ func (a *allocation) allocate() {
 	a.rankDeadlines()
 	a.formFlows()
 	a.grantFloors()
-	a.decide()
+	if a.policy.Drop == DropAdaptive {
+		a.adapt()
+	} else {
+		a.decide()
+	}
 }
 
 // decide sets the budget, the classes and the kept shares.
@@ -66,7 +67,11 @@ func (a *allocation) decide() {
 	if a.link.Headroom.Auto && a.policy.Drop != DropNone {
 		a.tuneHeadroom()
 	}
-	if a.Levels > 0 && a.policy.Drop != DropNone {
+	switch {
+	case a.Levels == 0 || a.policy.Drop == DropNone:
+	case len(a.inner) > 0:
+		a.flowLimits(a.budget).round(a.kept, a.Levels)
+	default:
 		left := droprate.Round(a.shedding, a.kept, a.budget-a.reserved, a.Levels)
 		if a.policy.Drop == DropOptimized { // further levels would bend the other policies' shapes
 			droprate.Fill(a.shedding, a.kept, left, a.Levels)
@@ -100,7 +105,7 @@ func (a *allocation) decideFor(budget float64) decision {
 				d.kept[i] = math.Floor(d.kept[i])
 			}
 		}
-		a.schedule(&d)
+		a.classesByDeadline(&d)
 		if first == a.policy.Drop {
 			return d
 		}
@@ -113,23 +118,50 @@ func (a *allocation) decideFor(budget float64) decision {
 	return d
 }
 
+var dropPolicies = map[DropPolicy]func([]droprate.Flow, float64) []float64{
+	DropNone: keepAll, DropFlat: droprate.Flat, DropLinear: droprate.Linear, DropExponential: droprate.Exponential, DropOptimized: droprate.Optimized,
+}
+
 func (a *allocation) shed(policy DropPolicy, budget float64) []float64 {
-	budget = max(0, budget-a.reserved)
-	switch policy {
-	case DropFlat:
-		return droprate.Flat(a.shedding, budget)
-	case DropLinear:
-		return droprate.Linear(a.shedding, budget)
-	case DropExponential:
-		return droprate.Exponential(a.shedding, budget)
-	case DropOptimized:
-		return droprate.Optimized(a.shedding, budget)
+	if len(a.inner) == 0 {
+		return dropPolicies[policy](a.shedding, max(0, budget-a.reserved))
 	}
-	kept := make([]float64, len(a.shedding))
-	for i := range kept {
-		kept[i] = 1
+	return a.flowLimits(budget).solve(a.shedding, dropPolicies[policy])
+}
+
+func (a *allocation) flowLimits(budget float64) limits {
+	ls := a.newLimits(budget)
+	for i := range a.flows {
+		for _, d := range a.flows[i].members {
+			if !d.reliable {
+				ls.add(i, d, 1)
+			}
+		}
 	}
-	return kept
+	return ls
+}
+
+// keptAlone returns what each subscription would keep at the optimum in a flow
+// of its own, in the order of eachDemand. It appends those flows to room.
+func (a *allocation) keptAlone(room []droprate.Flow) []float64 {
+	flows, ls := room, a.newLimits(a.link.mostBudget())
+	a.eachDemand(func(_ *receiver, d *demand) {
+		f := droprate.Flow{Load: d.load, Weight: d.logWeight(), Loss: 1 - d.survival}
+		if d.hasFloor {
+			f.Floor = min(1, d.MinSuccess/d.survival)
+		}
+		if !d.isLog {
+			f.Slope = d.slope
+		}
+		if len(a.inner) > 0 {
+			ls.add(len(flows), d, 1)
+		}
+		flows = append(flows, f)
+	})
+	if len(a.inner) == 0 {
+		return droprate.Optimized(flows, a.link.mostBudget())
+	}
+	return ls.solve(flows, droprate.Optimized)
 }
 
 // keep is the share of a subscription that a decision lets onto the link.

@@ -57,6 +57,11 @@ func BenchmarkCompute(b *testing.B) {
 		{"cluster-alone", func(s *plan.State) { s.Policy.Priority, s.Policy.Flows = plan.PriorityCluster, 0 }},
 		{"deadline", func(*plan.State) {}},
 		{"deadline-auto", func(s *plan.State) { s.Links[0].Headroom.Auto, s.Policy.Arrivals = true, plan.ArrivalsBatched }},
+		{"adaptive", func(s *plan.State) { s.Policy = plan.Policy{Drop: plan.DropAdaptive, Arrivals: plan.ArrivalsBatched} }},
+		{"adaptive-irregular", func(s *plan.State) {
+			s.Policy = plan.Policy{Drop: plan.DropAdaptive, Arrivals: plan.ArrivalsBatched}
+			irregular(s)
+		}},
 		{"irregular", func(s *plan.State) {
 			s.Links[0].Headroom.Auto, s.Policy.Arrivals, s.Policy.Flows = true, plan.ArrivalsBatched, 0
 			irregular(s)
@@ -72,6 +77,27 @@ func BenchmarkCompute(b *testing.B) {
 				for b.Loop() {
 					_, err := plan.Compute(state, plan.Options{Levels: 63})
 					require.NoError(b, err)
+				}
+			})
+		}
+	}
+}
+
+// BenchmarkWildcards plans subscribers that each take all of 100,000 unlike topics.
+func BenchmarkWildcards(b *testing.B) {
+	for _, subscribers := range []int{1, 1000} {
+		for _, delivery := range []plan.Delivery{plan.DeliverySample, plan.DeliveryLatest} {
+			b.Run(fmt.Sprintf("%d/%s", subscribers, delivery), func(b *testing.B) {
+				d, state := dice{Rand: rand.New(rand.NewPCG(1, 1))}, adaptive()
+				for i := range 100_000 {
+					state.Topics = append(state.Topics, plan.Topic{Name: fmt.Sprint("t/", i), Rate: d.number(0.01, 100), Size: d.number(20, 1000)})
+				}
+				for i := range subscribers {
+					asked := delivered(worth("#", d.number(1, 100)), delivery)
+					state.Subscribers = append(state.Subscribers, plan.Subscriber{ID: fmt.Sprint(i), Subscriptions: []plan.Subscription{asked}})
+				}
+				for b.Loop() {
+					compute(b, state)
 				}
 			})
 		}

@@ -18,7 +18,7 @@ func Compute(state State, options Options) (*Plan, error) {
 	if options.Levels < 0 {
 		return nil, errors.New("the number of levels cannot be negative")
 	}
-	p := &Plan{Links: make([]LinkPlan, 0, len(state.Links))}
+	p := &Plan{Links: make([]LinkPlan, len(state.Links))}
 	var naming sync.WaitGroup // another core can take the page faults of the plan's largest array
 	naming.Go(func() { p.Subscriptions = namedOutcomes(state) })
 
@@ -27,8 +27,8 @@ func Compute(state State, options Options) (*Plan, error) {
 	n := resolve(state, space)
 	n.upstream.report(p)
 	for index := range n.receivers {
-		if index == len(n.Links) && len(n.receivers[index]) == 0 {
-			break
+		if n.parents[index] >= 0 || index == len(n.Links) && len(n.receivers[index]) == 0 {
+			continue
 		}
 		l := n.demandOn(index)
 		l.measure(p)

@@ -50,7 +50,7 @@ func (a *allocation) rankDeadlines() {
 }
 
 func (a *allocation) schedulesDeadlines() bool {
-	return a.policy.Priority == PriorityDeadline && len(a.tiers) > 0
+	return a.policy.Priority == PriorityDeadline && a.policy.Drop != DropAdaptive && len(a.tiers) > 0
 }
 
 // tierGroups merges the tiers, with the one for no deadline, into at most n groups of like deadlines.
@@ -70,10 +70,10 @@ func (g *grouper) tierGroups(n int) []int {
 	return g.coarse[n]
 }
 
-// schedule chooses the classes that lose the least utility to lateness, given
+// classesByDeadline chooses the classes that lose the least utility to lateness, given
 // what is kept. It cuts each tier's flows by value into a few blocks, tries
 // three orders of the blocks, and cuts the best order into classes.
-func (a *allocation) schedule(d *decision) {
+func (a *allocation) classesByDeadline(d *decision) {
 	blockOf, blocks := a.formBlocks(d.kept)
 	a.fillBlocks(blocks, blockOf, d.kept)
 	quiet, shed := len(blocks)-2, len(blocks)-1

@@ -48,8 +48,8 @@ func (a *allocation) fillBlocks(blocks []block, blockOf []int, kept []float64) {
 			batch := 1 + max(0, copies[a.slots[d.filter]]-keep)
 			work.Second, work.Third = work.Second*batch, work.Third*batch*batch
 		}
-		b.work = b.work.Plus(work, keep*r.passage.share)
-		b.packets += d.traffic.packets * keep * r.passage.share
+		b.work = b.work.Plus(work, keep*r.passage.share*d.passedLoad)
+		b.packets += d.traffic.packets * keep * r.passage.share * d.passedLoad
 		if !d.hasDeadline || d.slack > 0 {
 			utility := d.utilityAt(keep * d.survival)
 			b.utility[d.tier] += utility

@@ -21,6 +21,8 @@ const (
 	classAssumed
 	classHopeless
 	classShed
+	classByFloor
+	classByWeight
 )
 
 var classCauses = [...]string{
@@ -34,6 +36,8 @@ var classCauses = [...]string{
 	classAssumed:     "for its weight, as it has no known traffic",
 	classHopeless:    "for its value per bit, as even an empty link would miss its {deadline}",
 	classShed:        "behind the traffic that fits",
+	classByFloor:     "for its min_success",
+	classByWeight:    "for its weight",
 }
 
 const (
@@ -52,6 +56,17 @@ const (
 	rateCrowdedOut
 	rateFlat
 	rateByClass
+	rateQoSOutbid
+	rateAllRefused
+	rateAll
+	rateLimited
+	rateTopWeight
+	rateByTopic
+	rateKeptAlive
+	rateReplaced
+	rateQueued
+	rateStarved
+	rateBehindFloors
 )
 
 var rateCauses = [...]string{
@@ -70,6 +85,17 @@ var rateCauses = [...]string{
 	rateCrowdedOut:      "shed entirely, as floors and QoS hold the whole budget",
 	rateFlat:            "shed at the same rate as everything else, as the link is overloaded",
 	rateByClass:         "given its class's drop rate, as the link is overloaded",
+	rateQoSOutbid:       "granted QoS 0 and open to shedding, as the link cannot carry all of it beside what is worth more per bit",
+	rateAllRefused:      "sampled, as the link has no room for all of it",
+	rateAll:             "never shed, as all of it was asked for and fits",
+	rateLimited:         "held to its max_rate, for which the link has room",
+	rateTopWeight:       "not shed, as it has the link's highest weight and fits",
+	rateByTopic:         "shed topic by topic, those that are worth least per bit first",
+	rateKeptAlive:       "sent only to keep its topics from falling silent, as the link is full of traffic that goes first",
+	rateReplaced:        "newer values replace waiting ones, as the link is overloaded",
+	rateStarved:         "shed entirely, as floors and the highest weight fill the link",
+	rateBehindFloors:    "given what floors leave, as it has the link's highest weight",
+	rateQueued:          "queued faster than it is sent, as the link is overloaded",
 }
 
 // reasonCache makes each sentence of a link once. It has an entry for each class and pair of causes.
@@ -119,64 +145,4 @@ func (f *prediction) explain(d *demand, out *Outcome) string {
 		strings.Replace(classCauses[forClass], "{deadline}", deadline, 1), strings.Replace(rateCauses[forRate], "{floor}", floor, 1))
 	*entry = append(*entry, wanted)
 	return wanted.text
-}
-
-func (c *admittedTraffic) classCause(d *demand) classCause {
-	f := &c.flows[d.flow]
-	switch {
-	case c.policy.Priority == PriorityNone:
-		return classShared
-	case c.policy.Priority == PriorityRandom:
-		return classDrawn
-	case f.quiet:
-		return classQuiet
-	case c.policy.Priority == PriorityDeadline && d.hasDeadline && d.slack <= 0 && int(f.tier) == len(c.tiers):
-		return classHopeless
-	case !c.byDeadline && d.load == 0:
-		return classAssumed
-	case !c.byDeadline:
-		return classByValue
-	case d.keep(c.kept) == 0:
-		return classShed
-	case f.tier < d.tier:
-		return classByNeighbour
-	case !d.hasDeadline:
-		return classNoDeadline
-	}
-	return classByDeadline
-}
-
-func (c *admittedTraffic) rateCause(d *demand, out *Outcome) rateCause {
-	keep, floor := d.keep(c.kept), c.shedding[d.flow].Floor
-	switch {
-	case c.served[out.Priority] < 1:
-		return rateOverflows
-	case d.hasFloor && out.SuccessRate < d.MinSuccess-forgiven:
-		return rateFloorGaveWay
-	case c.offered <= c.budget+forgiven:
-		return rateFits
-	case c.policy.Drop == DropNone:
-		return rateDroppingOff
-	case d.reliable:
-		return rateReliable
-	case d.QoS > 0:
-		return rateQoSRefused
-	case floor > 0 && keep <= floor+forgiven && d.hasFloor:
-		return rateFloor
-	case floor > 0 && keep <= floor+forgiven:
-		return rateNeighboursFloor
-	case keep < forgiven && c.floorLoad >= c.budget-forgiven:
-		return rateCrowdedOut
-	case c.policy.Drop == DropFlat:
-		return rateFlat
-	case c.policy.Drop != DropOptimized:
-		return rateByClass
-	case c.shedding[d.flow].Load == 0:
-		return rateFree
-	case keep == 1:
-		return rateWorthIt
-	case keep == 0:
-		return rateOutbid
-	}
-	return rateMarginal
 }

@@ -78,6 +78,13 @@ func (g *grouper) group(r *receiver, members []*demand) {
 		return strings.Compare(a.Topic, b.Topic)
 	})
 	flows := cmp.Or(r.maxFlows, len(members))
+	if g.policy.Drop == DropAdaptive { // connections then have no bearing on what is sent
+		g.cutEvenly(members, len(members))
+		for i, d := range members {
+			g.flows[d.flow].number = int32(priority.Run(i, len(members), min(flows, len(members))))
+		}
+		return
+	}
 	if flows >= len(members) || flows == 1 {
 		g.cutEvenly(members, flows)
 		return
@@ -185,19 +192,10 @@ func (g *grouper) cut(members []*demand, run func(i int) int) {
 // planEachAlone finds what each subscription would keep in a flow of its own,
 // and has its flow field point to that share until it joins a real flow.
 func (g *grouper) planEachAlone() {
-	flows := reuse(&g.space.shedding, g.count)[:0]
+	g.alone = g.keptAlone(reuse(&g.space.shedding, g.count)[:0])
+	var next int32
 	g.eachDemand(func(_ *receiver, d *demand) {
-		f := droprate.Flow{Load: d.load, Weight: d.logWeight(), Loss: 1 - d.survival}
-		if d.hasFloor {
-			f.Floor = min(1, d.MinSuccess/d.survival)
-		}
-		if !d.isLog {
-			f.Slope = d.slope
-		}
-		d.flow, flows = int32(len(flows)), append(flows, f)
-	})
-	g.alone = droprate.Optimized(flows, g.link.mostBudget())
-	g.eachDemand(func(_ *receiver, d *demand) {
+		d.flow, next = next, next+1
 		if keep := g.alone[d.flow]; keep < 1 {
 			g.price = max(g.price, d.slope(min(1, keep+1e-6))/d.load)
 		}

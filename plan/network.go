@@ -1,6 +1,9 @@
 package plan
 
-import "math"
+import (
+	"cmp"
+	"math"
+)
 
 // network is a state with its names resolved: what planning, admission and simulation start from.
 type network struct {
@@ -8,10 +11,17 @@ type network struct {
 	*catalog
 	space *workspace
 	// receivers lists the subscribers behind each link, and last those behind none.
-	receivers        [][]receiver
-	demands          []demand
-	upstream         *upstream
-	anyFloor, anyQoS bool
+	receivers [][]receiver
+	// parents and children run parallel to receivers. A link with no parent has -1.
+	parents  []int
+	children [][]int
+	// classes is, for a link with no parent, the fewest priorities of any link inside it, itself included.
+	classes               []int
+	demands               []demand
+	upstream              *upstream
+	anyFloor, anyWantsAll bool
+	// defaultDrop is set when the state names no drop policy.
+	defaultDrop bool
 	// slots finds a filter in the table of the link being worked on. It is all 0 between links.
 	slots []int32
 }
@@ -22,6 +32,8 @@ type receiver struct {
 	// demands are in the order of its subscriptions, and first is the place of the first in the plan.
 	demands []demand
 	first   int
+	// link is the innermost that it is behind.
+	link int
 	// maxFlows is 0 where each subscription is planned alone.
 	maxFlows int
 	// passage leads through its queue in the broker and the switch's lookup.
@@ -34,6 +46,13 @@ type demand struct {
 	// corrections take out the events that count for another of the subscriber's subscriptions.
 	corrections *[]term
 	traffic     *traffic
+	// on is the link that it is measured for, and below is its copy on the next link inside. Only copies have a hop.
+	on    *linkDemand
+	below *demand
+	hop   *hop
+	// passed and passedLoad are the shares of its events and its load that max_rate lets through.
+	// Every other share is one of these events.
+	passed, passedLoad float64
 	// worth is the utility of all its events, and density that for each byte per second (Eq. 20).
 	worth, density float64
 	// load is what it offers the link. survival is the share that arrives when none is shed.
@@ -51,7 +70,7 @@ type demand struct {
 }
 
 func newDemand(asked *Subscription, filter filterID) demand {
-	d := demand{Subscription: asked, filter: filter, isLog: asked.Utility.isLog(), hasFloor: asked.MinSuccess > 0, hasDeadline: asked.Deadline > 0}
+	d := demand{Subscription: asked, filter: filter, passed: 1, passedLoad: 1, isLog: asked.Utility.isLog(), hasFloor: asked.MinSuccess > 0, hasDeadline: asked.Deadline > 0}
 	if d.isLog {
 		d.worth = asked.Utility.weight() * math.Ln2
 	} else {
@@ -99,8 +118,9 @@ func (d *demand) eachTerm(visit func(term)) {
 }
 
 func resolve(state State, space *workspace) *network {
-	state.Policy = state.Policy.WithDefaults()
 	n := &network{State: state, space: space, catalog: newCatalog(state.Topics), receivers: make([][]receiver, len(state.Links)+1)}
+	n.Policy, n.defaultDrop = state.Policy.WithDefaults(), state.Policy.Drop == ""
+	n.resolveLinks()
 	n.demands = reuse(&space.demands, state.countSubscriptions())
 	place := n.placer()
 	first := 0
@@ -114,12 +134,13 @@ func resolve(state State, space *workspace) *network {
 		for j := range r.demands {
 			asked := &s.Subscriptions[j]
 			r.demands[j] = newDemand(asked, n.intern(asked.Topic))
-			n.anyFloor, n.anyQoS = n.anyFloor || asked.MinSuccess > 0, n.anyQoS || asked.QoS > 0
+			n.anyFloor, n.anyWantsAll = n.anyFloor || asked.MinSuccess > 0, n.anyWantsAll || asked.wantsAll()
 		}
 		if r.maxFlows <= 1 { // several flows are several connections, and each gets its own copy
 			n.separate(r.demands)
 		}
 		link := place(s)
+		r.link = link
 		if n.receivers[link] == nil {
 			n.receivers[link] = make([]receiver, 0, len(state.Subscribers)/max(1, len(state.Links)))
 		}
@@ -149,15 +170,31 @@ func (s State) placer() func(*Subscriber) int {
 	}
 }
 
-// link returns a link with its defaults. The one past the last stands for
+func (n *network) resolveLinks() {
+	n.parents = append(n.State.parents(), -1)
+	n.children, n.classes = make([][]int, len(n.parents)), make([]int, len(n.parents))
+	for i := range n.Links {
+		if parent := n.parents[i]; parent >= 0 {
+			n.children[parent] = append(n.children[parent], i)
+		}
+		top, own := outermost(n.parents, i), n.Links[i].WithDefaults().Priorities
+		n.classes[top] = min(cmp.Or(n.classes[top], own), own)
+	}
+}
+
+// link returns a link as it is planned. The one past the last stands for
 // subscribers behind no link, and is too wide to delay anything.
 func (n *network) link(index int) Link {
 	if index == len(n.Links) {
 		return Link{Bandwidth: 1e45}.WithDefaults()
 	}
 	link := n.Links[index]
-	if n.Policy.Drop == DropAdaptive && (link.Headroom == nil || link.Headroom.Auto) {
+	link.Priorities = n.classes[outermost(n.parents, index)]
+	switch auto := link.Headroom != nil && link.Headroom.Auto; {
+	case n.Policy.Drop == DropAdaptive && (auto || link.Headroom == nil):
 		link.Headroom = &Headroom{Share: adaptiveHeadroom}
+	case auto && link.Parent != "": // only the outermost link's headroom is tuned
+		link.Headroom = nil
 	}
 	return link.WithDefaults()
 }

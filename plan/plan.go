@@ -28,6 +28,8 @@ type Stage struct {
 type LinkPlan struct {
 	Name      string  `json:"name"`
 	Bandwidth float64 `json:"bandwidth"`
+	// Parent is the link that this one is inside. A parent's figures include its children's.
+	Parent string `json:"parent,omitempty"`
 	// OfferedLoad is the load before dropping, and Load after.
 	OfferedLoad float64 `json:"offered_load"`
 	Load        float64 `json:"load"`
@@ -66,22 +68,32 @@ type Outcome struct {
 	Subscriber string `json:"subscriber"`
 	Topic      string `json:"topic"`
 	Link       string `json:"link"`
-	// Flow counts from 0 within the subscriber. Subscriptions of one flow have
-	// the same priority and, unless their QoS is above 0, the same drop rate.
+	// Flow counts from 0 within the subscriber. Except under [DropAdaptive], those of
+	// one flow have the same priority and, unless they are never shed, the same drop rate.
 	Flow int `json:"flow"`
 	// Priority 0 is the highest.
-	Priority    int     `json:"priority"`
-	DropRate    float64 `json:"drop_rate"`
+	Priority int `json:"priority"`
+	// DropRate is the share to shed, of the events that max_rate lets through.
+	// Under [DropAdaptive] it and Priority are for a gateway that cannot adapt.
+	DropRate float64 `json:"drop_rate"`
+	// SuccessRate is the share of all published events that arrives.
 	SuccessRate float64 `json:"success_rate"`
+	// Floor is the share that must be sent to meet min_success, less what had to give way.
+	Floor float64 `json:"floor,omitempty"`
 	// DelayMS is the mean from publication to arrival, or nil where no finite value exists.
 	DelayMS *float64 `json:"delay_ms"`
 	// OnTimeRate is the share of all published events that arrives within the
 	// deadline, or nil where there is no deadline.
 	OnTimeRate *float64 `json:"on_time_rate,omitempty"`
+	// StalenessMS, under [DeliveryLatest], is how long the subscriber's value has
+	// been out of date: the mean over time and topics. It is nil where no finite value exists.
+	StalenessMS *float64 `json:"staleness_ms,omitempty"`
+	// Backlog, under [DeliveryAll], is the mean number of waiting events. Where more
+	// come than are sent it is the queue's bound, and BacklogGrowth is the excess in events per second.
+	Backlog       *float64 `json:"backlog,omitempty"`
+	BacklogGrowth float64  `json:"backlog_growth,omitempty"`
 	// QoS is the granted quality of service.
 	QoS int `json:"qos,omitempty"`
-	// Floor is the share that must be sent to meet min_success, less what had to give way.
-	Floor float64 `json:"floor,omitempty"`
 	// Rate is the offered traffic, in events per second.
 	Rate float64 `json:"rate"`
 	// BitRate is the traffic offered to the link, in bit/s with headers.
@@ -105,6 +117,8 @@ type Sample struct {
 	PredictedSuccessRate float64  `json:"predicted_success_rate"`
 	PredictedDelayMS     *float64 `json:"predicted_delay_ms"`
 	PredictedOnTimeRate  *float64 `json:"predicted_on_time_rate,omitempty"`
+	PredictedStalenessMS *float64 `json:"predicted_staleness_ms,omitempty"`
+	PredictedBacklog     *float64 `json:"predicted_backlog,omitempty"`
 }
 
 // Options fit a plan to the place where it is enforced.
@@ -114,4 +128,7 @@ type Options struct {
 	Levels int
 	// Seed drives the random priority policy and the simulator.
 	Seed uint64
+	// QoSByWorth grants QoS 1 and 2 only to subscriptions that are worth keeping
+	// whole, and not to all that fit. It applies to a state that names no drop policy.
+	QoSByWorth bool
 }

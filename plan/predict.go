@@ -1,18 +1,14 @@
 package plan
 
-import (
-	"math"
+import "math"
 
-	"github.com/priodex/priodex/queueing"
-)
-
-// predict writes what the link's decision gives each subscription and class into the plan.
+// predict writes what the allocation gives each subscription, class and link into the plan.
 func (a *allocation) predict(p *Plan) {
-	f := prediction{
-		admittedTraffic: a.admitted(), plan: p, numbers: make(optionals, 0, a.count),
-		tallies: make([]classTally, a.link.Priorities), reasonCache: newReasonCache(a.link.Priorities),
+	inside := a.queueInside()
+	f := prediction{admittedTraffic: a.admitted(), plan: p, numbers: make(optionals, 0, a.count), reasonCache: newReasonCache(a.link.Priorities)}
+	for range len(inside) + 1 {
+		f.tallies = append(f.tallies, make([]classTally, a.link.Priorities))
 	}
-	f.batched = a.policy.Arrivals == ArrivalsBatched && f.shared
 	for i := range a.receivers {
 		r := &a.receivers[i]
 		for j := range r.demands {
@@ -20,8 +16,10 @@ func (a *allocation) predict(p *Plan) {
 		}
 	}
 	if a.isManaged() {
-		p.Links = append(p.Links, a.summary(f.tallies))
-		f.warn(p, &p.Links[len(p.Links)-1])
+		for _, c := range append(inside, f.admittedTraffic) {
+			p.Links[c.index] = c.summary(f.tallies[c.order])
+			c.warn(p, &p.Links[c.index])
+		}
 	}
 	f.shortfalls.warn(p, a.link.Name)
 }
@@ -29,140 +27,96 @@ func (a *allocation) predict(p *Plan) {
 // prediction works out what an allocation gives each subscription.
 type prediction struct {
 	*admittedTraffic
-	plan        *Plan
-	batched     bool
-	numbers     optionals
-	tallies     []classTally
+	plan    *Plan
+	numbers optionals
+	// tallies are indexed by a link's order, and then by class.
+	tallies     [][]classTally
 	reasonCache reasonCache
 	shortfalls  shortfalls
 }
 
 // forecast fills in one subscription's outcome, and adds it to the totals.
 func (f *prediction) forecast(r *receiver, d *demand, out *Outcome) {
-	class, keep := f.classes[d.flow], d.keep(f.kept)
-	out.Link, out.Flow, out.Priority = f.link.Name, int(f.flows[d.flow].number), class
-	out.DropRate, out.SuccessRate = 1-keep, keep*f.served[class]*d.survival
-	out.Rate, out.BitRate = d.traffic.rate, d.load*float64(f.link.Bandwidth)
-	if d.reliable {
-		out.QoS = d.QoS
+	sent := f.assign(r, d, out)
+	got, delay, ifBatched := f.inClass(r, d)
+	switch d.delivery() {
+	case DeliveryLatest:
+		out.StalenessMS = f.numbers.milliseconds(f.staleness(d, got))
+	case DeliveryAll:
+		var events float64
+		events, out.BacklogGrowth = f.backlog(d, got)
+		out.Backlog = f.numbers.of(events)
 	}
-
-	// The delay of Eq. 10.
-	outside, own := f.outside(r, d.traffic), f.behindOwn(r, d, f.batched)
-	delay, ifBatched := f.class(d, f.batched).Wait.Mean+outside.Mean+own.Mean, math.Inf(1)
-	if f.saturated[class] {
-		delay = math.Inf(1)
-	} else if f.shared && !f.batched {
-		ifBatched = f.class(d, true).Wait.Mean + outside.Mean + f.behindOwn(r, d, true).Mean
+	// Floors and reasons are about the link's share, whatever expires or is replaced.
+	out.SuccessRate = got.success
+	if f.adaptive != nil {
+		out.SuccessRate *= f.adaptive.leastShare(d)
+		got = f.byTopic(d, got)
+		delay = got.wait + got.transit
+	} else if out.BacklogGrowth > 0 {
+		got.punctual, delay = 0, math.Inf(1)
 	}
-	out.DelayMS = f.numbers.milliseconds(delay)
+	out.Reason = f.explain(d, out)
+	f.shortfalls.note(d, out)
 
-	delivered := d.utilityAt(out.SuccessRate)
+	out.SuccessRate, out.DelayMS = got.success*d.passed, f.numbers.milliseconds(delay)
+	delivered := d.utilityAt(got.success)
 	onTime := delivered
 	if d.hasDeadline {
-		share := out.SuccessRate
-		if share > 0 {
-			share *= f.punctuality(r, d, outside, own)
-		}
-		if out.OnTimeRate = f.numbers.of(share); share < out.SuccessRate {
+		share := got.success * got.punctual
+		if out.OnTimeRate = f.numbers.of(share * d.passed); share < got.success {
 			onTime = d.utilityAt(share)
 		}
 	}
 	f.plan.Utility += onTime
 	f.plan.DeliveredUtility += delivered
 	f.plan.MaxUtility += d.worth
-
-	out.Reason = f.explain(d, out)
-	f.shortfalls.note(d, out)
-	f.tallies[class].add(d, out, delay, ifBatched)
+	for ; d != nil; d = d.below {
+		f.tallies[d.on.order][out.Priority].add(d, out, sent, delay, ifBatched)
+	}
 }
 
-func (c *admittedTraffic) class(d *demand, batched bool) *queueing.Class {
-	if batched {
-		return &c.together[c.classes[d.flow]]
+// assign fills in what the enforcers are told, and returns the share of the demand's load that is sent.
+func (f *prediction) assign(r *receiver, d *demand, out *Outcome) (sent float64) {
+	if f.isManaged() {
+		out.Link = f.Links[r.link].Name
 	}
-	return &c.alone[c.classes[d.flow]]
+	out.Flow, out.Priority, out.DropRate = int(f.flows[d.flow].number), f.classes[d.flow], 1-d.keep(f.kept)
+	out.Rate, out.BitRate = d.traffic.rate, d.load*float64(f.link.Bandwidth)
+	for v := d.below; v != nil; v = v.below {
+		out.BitRate = v.load * float64(v.on.link.Bandwidth)
+	}
+	if d.hasFloor {
+		out.Floor = f.shedding[d.flow].Floor
+	}
+	if d.reliable || f.adaptive != nil {
+		out.QoS = d.QoS
+	}
+	if f.adaptive == nil {
+		return 1 - out.DropRate
+	}
+	out.DropRate = 1 - f.adaptive.ticketed[d.flow]
+	return f.adaptive.sent[d.flow]
 }
 
-// ownWait is what an event waits because of its own publication: for the
-// copies ahead of it, and for higher classes that go between them or its packets.
-type ownWait struct {
-	queueing.Time
-	// served is the part that the copies themselves take.
-	served queueing.Time
-}
-
-func (c *admittedTraffic) behindOwn(r *receiver, d *demand, batched bool) (wait ownWait) {
-	t := d.traffic
-	if !batched && t.lead <= 0 || t.service <= 0 {
-		return wait
+// inClass returns what a demand gets from waiting in its class, with the delay of
+// Eq. 10, and what that would be for batches. Under [DropAdaptive] it is for a topic that is sent whole.
+func (f *prediction) inClass(r *receiver, d *demand) (got service, delay, ifBatched float64) {
+	class, keep, onward := f.classes[d.flow], d.keep(f.kept), d.onward()
+	if f.adaptive != nil {
+		keep = 1
 	}
-	perEvent := 1 / t.delivered
-	lead, service, spread := max(0, t.lead*perEvent), t.service*perEvent, max(0, t.serviceVariance/t.service)
-	if batched && t.rate > 0 {
-		var sum, square float64
-		d.eachTerm(func(term term) {
-			own := c.cellOf(term.filter, c.classes[d.flow])
-			sum, square = sum+term.sign*own.ahead, square+term.sign*own.aheadSquare
-		})
-		mean := sum * perEvent
-		if others := mean - c.share(r, d)*service/2; others > 1e-9*service {
-			variance := square*perEvent - mean*mean - (mean*mean-others*others)*spread/service
-			wait.served = queueing.Time{Mean: others, Variance: max(0, variance)}
-		}
+	outside, own := f.outside(r, d.traffic), f.behindOwn(r, d, f.batched)
+	wait := f.class(d, f.batched).Wait.Mean
+	got = service{success: keep * f.served[class] * d.survival * onward.served, wait: wait + own.Mean + onward.wait.Mean, transit: outside.Mean + onward.delay.Mean}
+	delay, ifBatched = wait+outside.Mean+own.Mean+onward.delay.Mean+onward.wait.Mean, math.Inf(1)
+	if f.saturated[class] || onward.full {
+		got.wait, delay = math.Inf(1), math.Inf(1)
+	} else if f.shared && !f.batched && len(f.inner) == 0 && f.adaptive == nil {
+		ifBatched = f.class(d, true).Wait.Mean + outside.Mean + f.behindOwn(r, d, true).Mean
 	}
-	if lead+wait.served.Mean > 0 {
-		wait.Time = c.class(d, batched).Higher.Stretch(wait.served.Plus(queueing.Time{Mean: lead}))
-		wait.Mean -= lead // sending its own packets is counted with the time outside the queue
-		// All copies of a publication are as large as each other, so this wait and its own service vary together.
-		if spread > 0 {
-			wait.Variance += 2 * wait.Mean * spread
-		}
+	if d.hasDeadline && got.success > 0 && !onward.full {
+		got.punctual = f.punctuality(r, d, outside, own)
 	}
-	return wait
-}
-
-// fewTopics is the most topics of a wildcard whose punctuality is worked out one by one.
-const fewTopics = 8
-
-// punctuality is the share of a subscription's delivered events that meets its deadline.
-func (f *prediction) punctuality(r *receiver, d *demand, outside queueing.Time, own ownWait) float64 {
-	class := f.class(d, f.batched)
-	switch {
-	case f.saturated[f.classes[d.flow]]:
-		if f.fullBufferWait(class) < d.slack {
-			return 1
-		}
-		return 0
-	case f.isWildcard(d.filter) && d.traffic.rate > 0 && len(f.matchesOf(d.filter)) <= fewTopics:
-		var share float64
-		d.eachTerm(func(t term) {
-			f.eachTopic(t.filter, func(id filterID) {
-				part := *d
-				part.filter, part.corrections, part.traffic = id, nil, &f.sourceOf(id).traffic
-				share += t.sign * part.traffic.delivered * f.punctuality(r, &part, f.outside(r, part.traffic), f.behindOwn(r, &part, f.batched))
-			})
-		})
-		return min(max(share/d.traffic.delivered, 0), 1)
-	}
-	rest := outside.Plus(own.Time)
-	if math.IsInf(rest.Mean, 1) {
-		return 0
-	}
-	// The rest of the delay is taken as a gamma distribution above the least that it can be.
-	fixed := max(d.traffic.fixed/d.traffic.delivered, nearLeast(outside)) + nearLeast(own.served)
-	fixed = min(fixed, rest.Mean)
-	rest.Mean -= fixed
-	return min(1, class.Within(d.Deadline.Seconds()-fixed, rest))
-}
-
-// nearLeast is where a uniform distribution with the mean and variance of t starts.
-func nearLeast(t queueing.Time) float64 { return max(0, t.Mean-math.Sqrt(3*t.Variance)) }
-
-// fullBufferWait is how long a saturated class takes to work off a full buffer.
-func (c *admittedTraffic) fullBufferWait(class *queueing.Class) float64 {
-	if class.Higher.Saturated() || c.packetRate <= 0 {
-		return math.Inf(1)
-	}
-	return float64(c.link.Buffer) / c.packetRate / (1 - class.Higher.Load)
+	return got, delay, ifBatched
 }

@@ -239,8 +239,11 @@ func TestAdmittedFloorsAreHonoured(t *testing.T) {
 	refused := 0
 	forSeeds(t, false, func(t *testing.T, d dice) {
 		state, options := d.state(), plan.Options{Levels: pick(d, 0, 63)}
+		if d.IntN(2) == 0 {
+			state = d.nest(state)
+		}
 		candidates := state.Subscribers
-		state.Subscribers, state.Policy.Drop, state.Links[0].Headroom.Auto = nil, pick(d, shedders...), d.IntN(2) == 0
+		state.Subscribers, state.Policy.Drop, state.Links[0].Headroom.Auto = nil, pick(d, append(shedders, plan.DropAdaptive)...), d.IntN(2) == 0
 		for _, candidate := range candidates {
 			for i := range candidate.Subscriptions {
 				candidate.Subscriptions[i].QoS = 0 // a granted QoS could meet a floor that was refused

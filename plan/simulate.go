@@ -1,7 +1,6 @@
 package plan
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -18,7 +17,7 @@ const maxStreams = 5_000_000
 // place of predicted ones. Each class and subscription gains a [Sample].
 //
 // With Options.Levels the simulator sheds by tickets, and otherwise at random.
-// Options.Seed decides the run.
+// Under [DropAdaptive] it runs the gateway's own scheduler. Options.Seed decides the run.
 func Simulate(ctx context.Context, state State, options Options, events uint64) (*Plan, error) {
 	p, err := Compute(state, options)
 	if err != nil {
@@ -48,7 +47,7 @@ const (
 
 func (n *network) forSimulator(p *Plan) (sim.Network, error) {
 	s := sim.Network{
-		Queues: queuesOfBroker * len(n.Brokers), Batched: n.Policy.Arrivals == ArrivalsBatched,
+		Queues: queuesOfBroker * len(n.Brokers), Batched: n.Policy.Arrivals == ArrivalsBatched, Adaptive: n.Policy.Drop == DropAdaptive,
 		Topics: make([]sim.Topic, len(n.Topics)), Subscriptions: make([]sim.Subscription, len(n.demands)),
 	}
 	// stage is the route through a queue of its own, or no route when the stage takes no time.
@@ -58,6 +57,10 @@ func (n *network) forSimulator(p *Plan) (sim.Network, error) {
 		}
 		s.Queues++
 		return []sim.Hop{{Queue: s.Queues - 1, Service: exponential(rate), Kind: kind}}
+	}
+	lookups := make([][]sim.Hop, len(n.receivers))
+	for i := range n.Links {
+		lookups[i] = stage(n.Links[i].LookupRate, sim.ProcessPackets)
 	}
 	type destination struct {
 		topic  filterID
@@ -69,13 +72,28 @@ func (n *network) forSimulator(p *Plan) (sim.Network, error) {
 		if index == len(n.Links) {
 			link.Buffer = math.MaxInt32
 		}
-		s.Links = append(s.Links, sim.Link{Classes: link.Priorities, Buffer: link.Buffer, Delay: link.Delay.Seconds()})
-		lookup, wire := stage(link.LookupRate, sim.ProcessPackets), link.wire()
+		s.Links = append(s.Links, sim.Link{
+			Classes: link.Priorities, Buffer: link.Buffer, Delay: link.Delay.Seconds(), Bandwidth: float64(link.Bandwidth),
+		})
+		if n.parents[index] >= 0 {
+			s.Links[index].Parent = &n.parents[index]
+		}
+		if s.Adaptive && index < len(n.Links) {
+			s.Links[index].Headroom = link.Headroom.Share
+		}
+		lookup, wire := lookups[index], link.wire()
+		for at := n.parents[index]; at >= 0; at = n.parents[at] {
+			lookup, wire.loss = slices.Concat(lookups[at], lookup), 1-(1-wire.loss)*(1-n.Links[at].Loss)
+		}
 		for _, r := range receivers {
 			route := append(stage(n.upstream.sendRate(broker), sim.Process), lookup...)
 			for j := range r.demands {
 				d, out := &r.demands[j], &p.Subscriptions[r.first+j]
-				s.Subscriptions[r.first+j] = sim.Subscription{Route: route, Link: index, Class: out.Priority, Keep: 1 - out.DropRate, Deadline: d.Deadline.Seconds()}
+				s.Subscriptions[r.first+j] = sim.Subscription{
+					Route: route, Link: index, Class: out.Priority, Keep: 1 - out.DropRate, Deadline: d.Deadline.Seconds(),
+					Receiver: r.first, Latest: d.Delivery == DeliveryLatest, All: out.Backlog != nil, MaxRate: d.MaxRate,
+					Weight: d.Utility.weight(), Curve: &d.Utility, Floor: out.Floor,
+				}
 				for _, id := range n.topicsOf(d) {
 					service, to := wire.service(&n.Topics[id]), destination{id, broker}
 					copies[to] = append(copies[to], sim.Copy{Subscription: r.first + j, Service: service, Loss: 1 - wire.propagation(service.Packets).share})
@@ -132,63 +150,4 @@ func (c *catalog) topicsOf(d *demand) (topics []filterID) {
 	times := map[filterID]float64{}
 	d.eachTerm(func(t term) { c.eachTopic(t.filter, func(id filterID) { times[id] += t.sign }) })
 	return slices.DeleteFunc(topics, func(id filterID) bool { return times[id] == 0 })
-}
-
-// record replaces the plan's predictions by what was measured.
-func (n *network) record(p *Plan, simulated sim.Network, result *sim.Result) {
-	var numbers optionals
-	type classOfLink struct{ link, class int }
-	onTime := map[classOfLink]mean{}
-	unmeasured := 0
-	p.Utility, p.DeliveredUtility = 0, 0
-	for i, stats := range result.Subscriptions {
-		out, d := &p.Subscriptions[i], &n.demands[i]
-		out.Sample = numbers.sample(stats, &out.SuccessRate, &out.DelayMS, out.OnTimeRate)
-		if !math.IsNaN(stats.Shed) {
-			out.DropRate = stats.Shed
-		}
-		if stats.Events == 0 && out.Rate > 0 {
-			unmeasured++
-		}
-		counted := out.SuccessRate
-		if out.OnTimeRate != nil {
-			if stats.Events > 0 {
-				out.OnTimeRate = numbers.of(stats.OnTime)
-			}
-			counted = *out.OnTimeRate
-			class := classOfLink{simulated.Subscriptions[i].Link, out.Priority}
-			sum := onTime[class]
-			sum.add(counted, float64(stats.Events))
-			onTime[class] = sum
-		}
-		p.Utility, p.DeliveredUtility = p.Utility+d.utilityAt(counted), p.DeliveredUtility+d.utilityAt(out.SuccessRate)
-	}
-	for index := range p.Links {
-		link := &p.Links[index]
-		link.OfferedLoad, link.Load = 0, 0
-		for i := range link.Classes {
-			class := &link.Classes[i]
-			stats, sum := result.Classes[index][class.Priority], onTime[classOfLink{index, class.Priority}]
-			class.Sample = numbers.sample(stats, &class.SuccessRate, &class.DelayMS, class.OnTimeRate)
-			class.OnTimeRate = numbers.of(sum.value())
-			if result.Seconds > 0 {
-				class.OfferedLoad, class.Load = stats.OfferedLoad, stats.Load
-			}
-			link.OfferedLoad, link.Load = link.OfferedLoad+class.OfferedLoad, link.Load+class.Load
-		}
-	}
-	if unmeasured > 0 {
-		p.warn("the run was too short to measure %d of the subscriptions, so their rates are still predictions", unmeasured)
-	}
-}
-
-// sample moves a predicted success rate and delay into a new Sample, and puts the measured ones in their place.
-func (o *optionals) sample(stats sim.Stats, success *float64, delayMS **float64, onTime *float64) *Sample {
-	sample := &Sample{
-		Events: stats.Events, DelayErrorMS: o.milliseconds(stats.Delay.Error), SuccessError: o.of(stats.Success.Error),
-		P50MS: o.milliseconds(stats.P50), P99MS: o.milliseconds(stats.P99),
-		PredictedSuccessRate: *success, PredictedDelayMS: *delayMS, PredictedOnTimeRate: onTime,
-	}
-	*success, *delayMS = *cmp.Or(o.of(stats.Success.Mean), success), o.milliseconds(stats.Delay.Mean)
-	return sample
 }

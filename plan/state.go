@@ -181,8 +181,8 @@ type Subscription struct {
 	Deadline Duration `json:"deadline,omitempty"`
 	// MinSuccess is a floor on the delivered share.
 	MinSuccess float64 `json:"min_success,omitempty"`
-	// QoS 1 and 2 are never shed: they are planned as a floor of 1, and get
-	// QoS 0 where that does not fit.
+	// QoS 1 and 2 are never shed. Under [DropAdaptive] they wait their turn by worth.
+	// Otherwise they are planned as a floor of 1, and get QoS 0 where that does not fit.
 	QoS int `json:"qos,omitempty"`
 	// Delivery says what happens to events that have to wait.
 	Delivery Delivery `json:"delivery,omitempty"`

@@ -52,10 +52,10 @@ type classTally struct {
 	success, onTime, delay, batchedDelay mean
 }
 
-func (t *classTally) add(d *demand, out *Outcome, delay, batchedDelay float64) {
+func (t *classTally) add(d *demand, out *Outcome, sent, delay, batchedDelay float64) {
 	t.Subscriptions++
 	t.OfferedLoad += d.load
-	t.Load += d.load * (1 - out.DropRate)
+	t.Load += d.load * sent
 	t.success.add(out.SuccessRate, out.Rate)
 	t.delay.add(delay, out.Rate*out.SuccessRate)
 	t.batchedDelay.add(batchedDelay, out.Rate*out.SuccessRate)
@@ -66,13 +66,17 @@ func (t *classTally) add(d *demand, out *Outcome, delay, batchedDelay float64) {
 
 func (a *allocation) summary(tallies []classTally) LinkPlan {
 	summary := LinkPlan{
-		Name: a.link.Name, Bandwidth: float64(a.link.Bandwidth), OfferedLoad: a.offered,
+		Name: a.link.Name, Parent: a.link.Parent, Bandwidth: float64(a.link.Bandwidth), OfferedLoad: a.offered,
 		Headroom: a.link.Headroom.Share, FloorLoad: a.floorLoad, Classes: []ClassPlan{},
 	}
 	if a.link.Headroom.Auto {
 		summary.Headroom = math.Round(1000*(1-a.budget)) / 1000
 	}
-	summary.WithinVariance, summary.BetweenVariance = priority.Variances(a.values, a.classes)
+	first, end := len(a.flows), 0 // a link's flows lie together
+	a.eachDemand(func(_ *receiver, d *demand) { first, end = min(first, int(d.flow)), max(end, int(d.flow)+1) })
+	if first < end {
+		summary.WithinVariance, summary.BetweenVariance = priority.Variances(a.values[first:end], a.classes[first:end])
+	}
 	var numbers optionals
 	for class, t := range tallies {
 		if t.Subscriptions == 0 {

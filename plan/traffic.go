@@ -54,6 +54,8 @@ var assumedTopic = Topic{Rate: 0.01, Size: 100}
 type source struct {
 	traffic
 	id filterID
+	// groups are a wildcard's, once they have been needed.
+	groups []topicGroup
 }
 
 // sourceOf returns a filter's entry in the link's table, which it makes at first use.
@@ -135,8 +137,9 @@ func (l *linkDemand) lookUp() (offered queueing.Work) {
 		// The third moment is exact for events of one packet.
 		offered = offered.Plus(queueing.Work{Load: t.packets * s, Second: t.lookups * s * s, Third: 3 * t.lookups * s * s * s}, r.passage.share)
 	})
+	l.lookup = throughQueue(offered, queueing.Service{})
 	for i := range l.receivers {
-		l.receivers[i].passage = l.receivers[i].passage.then(throughQueue(offered, queueing.Service{}))
+		l.receivers[i].passage = l.receivers[i].passage.then(l.lookup)
 	}
 	return offered
 }
@@ -148,8 +151,19 @@ func (l *linkDemand) appraise(r *receiver) {
 	assumedBytes := min(assumedTopic.Rate*assumedTopic.Size, 1e-4*bytesPerLoad)
 	for i := range r.demands {
 		d := &r.demands[i]
-		d.load = max(0, d.traffic.work.Load) * r.passage.share
-		d.survival = min(max(d.traffic.delivered/d.traffic.published*r.passage.share, leastSurvival), 1)
+		if d.on = l; d.MaxRate > 0 {
+			l.applyMaxRate(d)
+		}
+		if d.hop != nil {
+			d.hop.passage = l.crossing(d.traffic)
+		}
+		share, transit := r.passage.share, 0.0
+		if d.below != nil {
+			onward := d.onward()
+			share, transit = share*onward.share, onward.delay.Mean
+		}
+		d.load = max(0, d.traffic.work.Load) * r.passage.share * d.passedLoad
+		d.survival = min(max(d.traffic.delivered/d.traffic.published*share, leastSurvival), 1)
 		bytes := d.load * bytesPerLoad
 		if bytes < 1e-9 {
 			bytes = assumedBytes
@@ -157,7 +171,7 @@ func (l *linkDemand) appraise(r *receiver) {
 		d.density = d.worth / bytes
 		l.count, l.offered = l.count+1, l.offered+d.load
 		if d.Deadline > 0 {
-			d.slack = d.Deadline.Seconds() - l.outside(r, d.traffic).Mean
+			d.slack = d.Deadline.Seconds() - l.outside(r, d.traffic).Mean - transit
 		}
 	}
 }

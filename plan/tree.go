@@ -25,6 +25,14 @@ func (s State) isParent(index int) bool {
 	return slices.ContainsFunc(s.Links, func(l Link) bool { return l.Parent != "" && l.Parent == s.Links[index].Name })
 }
 
+// outermost returns the link at the top of a link's chain of parents, which must be valid.
+func outermost(parents []int, index int) int {
+	for parents[index] >= 0 {
+		index = parents[index]
+	}
+	return index
+}
+
 // checkParent follows a link's chain of parents, which must end within maxDepth.
 func (s State) checkParent(c *checker, parents []int, index int) {
 	name := s.Links[index].Parent
@@ -38,7 +46,13 @@ func (s State) checkParent(c *checker, parents []int, index int) {
 			return
 		}
 	}
-	if depth > maxDepth && depth <= len(parents) { // a longer walk has entered a cycle, which its own links report
+	switch {
+	case depth > len(parents): // the walk entered a cycle, which its own links report
+	case depth > maxDepth:
 		c.fail("parent", "links nest at most %d deep, and this one is at depth %d", maxDepth, depth)
+	case s.Links[index].Broker != "":
+		if top := s.Links[outermost(parents, index)]; s.brokerOf(top.Broker) != s.brokerOf(s.Links[index].Broker) {
+			c.fail("broker", "must be left out, or be that of link %s, which this one is inside", quote(top.Name))
+		}
 	}
 }

@@ -110,6 +110,9 @@ func (d *Duration) UnmarshalText(text []byte) error {
 	}
 	compact := spaceBesideUnit.ReplaceAllString(strings.TrimSpace(string(text)), "$1")
 	span, err := time.ParseDuration(compact)
+	if _, notBare := strconv.ParseFloat(compact, 64); err != nil && notBare == nil {
+		return fmt.Errorf("%s is not a duration, as its unit is missing: write a number and a unit (us, ms, s, m or h), such as 50ms", quote(string(text)))
+	}
 	if err != nil {
 		return fmt.Errorf("%s is not a duration: write a number and a unit (us, ms, s, m or h), such as 50ms", quote(string(text)))
 	}

@@ -211,5 +211,5 @@ func (n *network) brokerOfLink(link int) int {
 	if link == len(n.Links) {
 		return 0
 	}
-	return max(0, n.brokerOf(n.Links[link].Broker))
+	return max(0, n.brokerOf(n.Links[outermost(n.parents, link)].Broker))
 }

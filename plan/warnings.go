@@ -8,7 +8,7 @@ import (
 )
 
 // shortfalls gathers the promises that a link's plan does not keep.
-type shortfalls struct{ floors, qos, deadlines examples }
+type shortfalls struct{ floors, qos, backlogs, deadlines examples }
 
 // examples counts subscriptions and names the first few.
 type examples struct {
@@ -44,6 +44,12 @@ func (s *shortfalls) note(d *demand, out *Outcome) {
 	if out.QoS < d.QoS {
 		s.qos.add(out, func() string { return fmt.Sprintf("gets QoS 0, not %d", d.QoS) })
 	}
+	if d.Delivery == DeliveryAll && d.QoS == 0 && d.delivery() != DeliveryAll {
+		s.qos.add(out, func() string { return "is sampled, not delivered whole" })
+	}
+	if out.BacklogGrowth > 0 {
+		s.backlogs.add(out, func() string { return fmt.Sprintf("by %.3g events a second", out.BacklogGrowth) })
+	}
 	if d.Deadline > 0 && d.slack <= 0 && !math.IsInf(d.slack, 0) {
 		s.deadlines.add(out, func() string {
 			return fmt.Sprintf("needs %.3g ms and has %v", 1000*(d.Deadline.Seconds()-d.slack), d.Deadline)
@@ -54,12 +60,21 @@ func (s *shortfalls) note(d *demand, out *Outcome) {
 func (s *shortfalls) warn(p *Plan, link string) {
 	s.floors.warn(p, link, "floors (min_success) gave way")
 	s.qos.warn(p, link, "reliable delivery does not fit")
+	s.backlogs.warn(p, link, "backlogs grow until they are full, and then lose their oldest events")
 	s.deadlines.warn(p, link, "deadlines are shorter than the delay with no wait at the link")
 }
 
 // warn says where the link is saturated, and where the model's assumptions do not hold on it.
 func (c *admittedTraffic) warn(p *Plan, summary *LinkPlan) {
 	name := quote(c.link.Name)
+	if at := c.parents[c.index]; at >= 0 {
+		if parent := c.Links[at].WithDefaults(); *parent.Overhead > *c.link.Overhead || parent.MTU < c.link.MTU {
+			p.warn("an event takes more bytes on link %s than on its child %s, and a gateway counts the child's on both: give the child that overhead and mtu too", quote(parent.Name), name)
+		}
+	}
+	if c.adaptive != nil {
+		return // it has no buffer to fill, and its shares do not rest on how events arrive
+	}
 	if first := slices.Index(c.saturated, true); first >= 0 {
 		p.warn("link %s is saturated at load %.2f: from class %d down, events wait in a full buffer and the excess is lost", name, summary.Load, first)
 	} else if c.burst > float64(c.link.Buffer) {

@@ -25,7 +25,7 @@ type scenarioFlags struct {
 
 type policyFlags struct {
 	Priority plan.PriorityPolicy `help:"Priority policy: none, random, greedy, cluster or deadline." placeholder:"P"`
-	Drop     plan.DropPolicy     `help:"Drop policy: none, flat, linear, exponential or optimized." placeholder:"D"`
+	Drop     plan.DropPolicy     `help:"Drop policy: none, flat, linear, exponential, optimized or adaptive (the gateway's scheduler)." placeholder:"D"`
 }
 
 func (f scenarioFlags) load(policy policyFlags) (plan.State, plan.Options, error) {

@@ -3,7 +3,8 @@
 Reads a JSON list of {"budget", "flows": [[load, floor, weight, loss, alpha]]}
 and writes a list of {"kept", "seconds"}. The utility of a kept share x is
 weight * ((1 + (1 - loss) * x) ** (1 - alpha) - 1) / (1 - alpha), or the
-logarithm that it tends to at alpha = 1.
+logarithm that it tends to at alpha = 1. A problem may add "inner": further
+limits, each a budget and then every flow's load.
 """
 
 import json
@@ -14,7 +15,7 @@ import time
 from cvxopt import matrix, solvers, sparse, spdiag
 
 
-def solve(budget, flows):
+def solve(budget, flows, inner):
     n = len(flows)
 
     def objective(x=None, z=None):
@@ -37,8 +38,9 @@ def solve(budget, flows):
         return value, matrix(gradient).T, spdiag(z[0] * matrix(curvature))
 
     identity = spdiag([1.0] * n)
-    rows = sparse([identity, -identity, matrix([f[0] for f in flows]).T])
-    limits = matrix([1.0] * n + [-f[1] for f in flows] + [budget])
+    links = [[budget] + [f[0] for f in flows]] + inner
+    rows = sparse([identity, -identity] + [matrix(k[1:]).T for k in links])
+    limits = matrix([1.0] * n + [-f[1] for f in flows] + [k[0] for k in links])
     start = time.perf_counter()
     result = solvers.cp(objective, rows, limits)
     seconds = time.perf_counter() - start
@@ -49,4 +51,7 @@ def solve(budget, flows):
 
 solvers.options["show_progress"] = False
 problems = json.load(sys.stdin, parse_int=float)
-json.dump([solve(p["budget"], p["flows"]) for p in problems], sys.stdout)
+solutions = [
+    solve(p["budget"], p["flows"], p.get("inner", [])) for p in problems
+]
+json.dump(solutions, sys.stdout)

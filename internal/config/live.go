@@ -23,7 +23,7 @@ func (f *File) LivePolicy(policy plan.Policy) plan.Policy {
 // LiveOptions round a plan's rates to those that the enforcer can carry out.
 func (f *File) LiveOptions() plan.Options {
 	if f.Enforcement.Mode == ModeOpenFlow {
-		return plan.Options{Levels: f.Enforcement.Levels()}
+		return plan.Options{Levels: f.Enforcement.Levels(), QoSByWorth: true}
 	}
 	return plan.Options{Levels: policy.Levels}
 }

@@ -24,13 +24,17 @@ type waiting struct {
 
 // offer sheds an event or queues it.
 func (s *simulation) offer(index int32, born, size float64) {
-	st := &s.streams[index]
-	service := st.fixed + size*st.varying
-	kept := s.keeps(st)
-	s.meters.offer(st.subscription, service, kept)
-	if !kept {
+	if s.scheduled != nil {
+		s.scheduled.offer(index, born, size)
 		return
 	}
+	st := &s.streams[index]
+	service := st.fixed + size*st.varying
+	if s.meters.offer(st.subscription, service); !s.keeps(st) {
+		s.meters.shed(st.subscription)
+		return
+	}
+	s.meters.keep(st.subscription, service)
 	l := &s.links[st.link]
 	s.advance(l)
 	for l.packets+int(st.packets) > l.Buffer {

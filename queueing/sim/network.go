@@ -2,6 +2,9 @@
 // first-in-first-out stages that feed links with priority classes and finite
 // buffers. It shares no formula with package queueing, and so can check it.
 //
+// A network that is adaptive, or has nested links, a latest subscription or a
+// rate limit, runs on the gateway's own scheduler, which sends each event whole.
+//
 // Times are in seconds. Memory does not grow with the length of a run.
 package sim
 
@@ -22,6 +25,8 @@ type Network struct {
 	// that many tickets, and keeps an event whose ticket is within the kept
 	// share. With 0, shedding is random.
 	Tickets int
+	// Adaptive has the scheduler choose events by their worth, and disregard classes and kept shares.
+	Adaptive bool
 }
 
 // Link sends one packet at a time, the highest class first.
@@ -33,6 +38,10 @@ type Link struct {
 	Buffer int
 	// Delay is the propagation time.
 	Delay float64
+	// Parent, if set, is the link that this one's events cross first. It has as many classes.
+	Parent *int
+	// Bandwidth, in bit/s, is needed by the scheduler, which leaves the share Headroom of it free.
+	Bandwidth, Headroom float64
 }
 
 // Hop is a passage through a first-in-first-out queue, which holds at most 10,000 events.
@@ -92,4 +101,14 @@ type Subscription struct {
 	Keep float64
 	// Deadline is 0 where no event is late.
 	Deadline float64
+
+	// The rest is for the scheduler. Subscriptions with the same Receiver share a bounded backlog.
+	Receiver int
+	// Latest has a newer event replace a waiting one, and All has events wait in order.
+	Latest, All bool
+	// MaxRate, if set, is the most events a second for each topic. Keep is a share of those.
+	MaxRate float64
+	// Weight, Curve and Floor rank an adaptive subscription's topics. Curve gives the slope of its utility.
+	Weight, Floor float64
+	Curve         interface{ Slope(share float64) float64 }
 }

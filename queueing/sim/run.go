@@ -28,7 +28,9 @@ func Run(ctx context.Context, network Network, events, seed uint64) (*Result, er
 			if err := ctx.Err(); err != nil {
 				return nil, err
 			}
-			s.runUntil(min(end, s.published+1<<16))
+			if s.runUntil(min(end, s.published+1<<16)); s.scheduled != nil && s.now > longestRun {
+				return nil, errTooLong
+			}
 		}
 		for i := range s.links {
 			s.advance(&s.links[i])
@@ -62,6 +64,8 @@ type simulation struct {
 	queues   []fifo
 	links    []link
 	meters   *meters
+	// scheduled, if set, takes the place of links.
+	scheduled *scheduled
 }
 
 // source publishes a topic: for everybody, for one stream alone, or only to load the stages.
@@ -86,6 +90,8 @@ type stream struct {
 	packets, ticket            int32
 	class                      uint8
 	routed                     bool
+	// limited is set where a rate limit holds it to its kept share, so that none need be shed.
+	limited bool
 }
 
 func newSimulation(network Network, seed uint64) *simulation {
@@ -111,6 +117,9 @@ func newSimulation(network Network, seed uint64) *simulation {
 			s.sources = append(s.sources, src)
 		}
 	}
+	if network.needsScheduler() {
+		s.scheduled = newScheduled(s)
+	}
 	s.poisson = newChooser(rates)
 	s.nextPoisson = s.random.ExpFloat64() / s.poisson.total
 	return s
@@ -130,6 +139,7 @@ func (s *simulation) addStreams(t int) (sources []source) {
 			s.streams = append(s.streams, stream{
 				fixed: c.Service.Fixed, varying: c.Service.Varying, loss: c.Loss, keep: to.Keep,
 				subscription: int32(c.Subscription), link: int32(to.Link), class: uint8(to.Class), routed: len(to.Route) > 0,
+				limited: to.MaxRate > 0 && to.Keep > 0 && topic.Rate > to.MaxRate,
 				packets: int32(max(1, c.Service.Packets)), ticket: s.random.Int32N(int32(max(1, s.Tickets))),
 			})
 		}

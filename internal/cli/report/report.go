@@ -3,6 +3,7 @@ package report
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"io"
 	"math"
@@ -28,8 +29,12 @@ func Text(w io.Writer, p *plan.Plan, all bool) error {
 		section(Subscriptions(p))
 	}
 	for _, link := range p.Links {
+		name := table.Printable(link.Name)
+		if link.Parent != "" {
+			name += ", inside " + table.Printable(link.Parent)
+		}
 		fmt.Fprintf(&out, "link %s: %v, offered load %.2f, load %.2f, headroom %g\n",
-			table.Printable(link.Name), plan.Bandwidth(link.Bandwidth), link.OfferedLoad, link.Load, link.Headroom)
+			name, plan.Bandwidth(link.Bandwidth), link.OfferedLoad, link.Load, link.Headroom)
 		if len(link.Classes) > 0 {
 			section(classes(link))
 		}
@@ -68,13 +73,36 @@ func Subscriptions(p *plan.Plan) *table.Table {
 		deadlines: slices.ContainsFunc(p.Subscriptions, hasDeadline),
 		simulated: len(p.Subscriptions) > 0 && p.Subscriptions[0].Sample != nil,
 	}
-	t := table.New(slices.Concat([]string{"subscriber", "topic", "link", "flow", "class", "shed"}, shape.columns(), []string{"reason"})...)
+	columns := append([]string{"subscriber", "topic", "link", "flow", "class", "shed"}, shape.columns()...)
+	extras := slices.DeleteFunc(slices.Clone(deliveryColumns), func(c deliveryColumn) bool {
+		return !slices.ContainsFunc(p.Subscriptions, func(out plan.Outcome) bool { return c.of(out) != nil })
+	})
+	for _, c := range extras {
+		columns = append(columns, c.name)
+	}
+	t := table.New(append(columns, "reason")...)
 	for _, out := range p.Subscriptions {
-		t.Add(slices.Concat(
-			[]any{out.Subscriber, out.Topic, out.Link, out.Flow, out.Priority, table.Percent(out.DropRate)},
-			shape.cells(out.SuccessRate, out.OnTimeRate, out.DelayMS, out.Sample), []any{out.Reason})...)
+		row := append([]any{out.Subscriber, out.Topic, out.Link, out.Flow, out.Priority, table.Percent(out.DropRate)},
+			shape.cells(out.SuccessRate, out.OnTimeRate, out.DelayMS, out.Sample)...)
+		for _, c := range extras {
+			row = append(row, table.Optional(c.of(out), 3))
+		}
+		t.Add(append(row, out.Reason)...)
 	}
 	return t
+}
+
+// A deliveryColumn appears when some subscription has a value for it.
+type deliveryColumn struct {
+	name string
+	of   func(plan.Outcome) *float64
+}
+
+var deliveryColumns = []deliveryColumn{
+	{"stale ms", func(out plan.Outcome) *float64 { return out.StalenessMS }},
+	{"model stale ms", func(out plan.Outcome) *float64 { return cmp.Or(out.Sample, new(plan.Sample)).PredictedStalenessMS }},
+	{"backlog", func(out plan.Outcome) *float64 { return out.Backlog }},
+	{"model backlog", func(out plan.Outcome) *float64 { return cmp.Or(out.Sample, new(plan.Sample)).PredictedBacklog }},
 }
 
 func classes(link plan.LinkPlan) *table.Table {
