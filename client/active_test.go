@@ -16,6 +16,7 @@ import (
 	"github.com/priodex/priodex/internal/testenv/mqtttest"
 	"github.com/priodex/priodex/mqttsn"
 	snclient "github.com/priodex/priodex/mqttsn/client"
+	"github.com/priodex/priodex/plan"
 )
 
 // losing drops the first copy of the events with these payloads.
@@ -75,7 +76,7 @@ func TestLatestOnlyRecoversOnlyTheNewest(t *testing.T) {
 
 func TestLatestOnlyNeverGoesBack(t *testing.T) {
 	box, now := newInbox(nil), time.Now()
-	box.setLatest([]Subscription{{Topic: "state/#", LatestOnly: true}, {Topic: "log"}})
+	box.setLatest([]Subscription{{Topic: "state/#", Delivery: plan.DeliveryLatest}, {Topic: "log"}})
 	event := func(topic string, session, number uint64, age time.Duration) flow.Event {
 		now = now.Add(time.Second)
 		return flow.Event{Topic: topic, Session: session, Number: number, Received: now, Age: age, Recovered: age > 0}

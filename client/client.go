@@ -190,7 +190,8 @@ func (c *Client) intent(subscriptions []Subscription) wire.Intent {
 		Ports: c.flows.ports, TTL: plan.Duration(c.config.TTL)}
 	for _, s := range subscriptions {
 		intent.Subscriptions = append(intent.Subscriptions, plan.Subscription{
-			Topic: s.Topic, Utility: s.Utility, Deadline: plan.Duration(s.Deadline), MinSuccess: s.MinSuccess, QoS: s.QoS})
+			Topic: s.Topic, Utility: s.Utility, Deadline: plan.Duration(s.Deadline), MinSuccess: s.MinSuccess,
+			QoS: s.QoS, Delivery: s.Delivery, MaxRate: s.MaxRate})
 	}
 	return intent
 }

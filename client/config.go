@@ -49,12 +49,19 @@ type Subscription struct {
 	Deadline time.Duration
 	// MinSuccess is a floor on the delivered share. An intent whose floor cannot be met is refused.
 	MinSuccess float64
-	// QoS 1 and 2 are never shed, and become QoS 0 where the link cannot carry them.
+	// QoS 1 and 2 are acknowledged, and wait their turn by worth. Under one of
+	// the paper's drop policies they become QoS 0 where the link cannot carry them.
 	QoS int
-	// LatestOnly is for topics that carry state: only a topic's newest event
-	// is recovered, and none is delivered after a newer one.
+	// LatestOnly has active checks recover only a topic's newest event, and
+	// delivers none after a newer one. [plan.DeliveryLatest] implies it.
 	LatestOnly bool
+	// Delivery says what happens to events that have to wait for the link.
+	Delivery plan.Delivery
+	// MaxRate, if set, is the most events a second for each topic, even on an idle link.
+	MaxRate float64
 }
+
+func (s Subscription) wantsLatest() bool { return s.LatestOnly || s.Delivery == plan.DeliveryLatest }
 
 // Checks sets when a client asks the gateway for what it missed. Zero fields take their defaults.
 type Checks struct {
@@ -134,7 +141,7 @@ type Stats struct {
 	// Overflowed counts those dropped because the application fell behind.
 	Overflowed uint64 `json:"overflowed"`
 	// Lost events did not arrive by themselves. In time each is Recovered,
-	// Superseded by a newer one of a LatestOnly topic, or Gone.
+	// Superseded by a newer one of a topic that wants only the latest, or Gone.
 	Lost       uint64 `json:"lost"`
 	Recovered  uint64 `json:"recovered"`
 	Superseded uint64 `json:"superseded"`

@@ -12,7 +12,7 @@ import (
 func Example() {
 	c, err := client.Dial(context.Background(), client.Config{ID: "commander", Active: &client.Checks{}},
 		client.Subscription{Topic: "building/+/smoke", Utility: plan.Utility{Weight: 50}},
-		client.Subscription{Topic: "building/+/temperature", LatestOnly: true})
+		client.Subscription{Topic: "building/+/temperature", Delivery: plan.DeliveryLatest})
 	if err != nil {
 		log.Fatal(err)
 	}

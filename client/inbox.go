@@ -47,7 +47,7 @@ func newInbox(done <-chan struct{}) *inbox {
 func (b *inbox) setLatest(subscriptions []Subscription) {
 	var filters []string
 	for _, subscription := range subscriptions {
-		if subscription.LatestOnly {
+		if subscription.wantsLatest() {
 			filters = append(filters, subscription.Topic)
 		}
 	}

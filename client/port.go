@@ -67,7 +67,7 @@ func (p *port) expect(subscriptions map[string]Subscription) {
 		if topic.HasWildcard(filter) {
 			wildcards = append(wildcards, filter)
 		}
-		if subscriptions[filter].LatestOnly {
+		if subscriptions[filter].wantsLatest() {
 			latest = append(latest, filter)
 		}
 	}

@@ -23,7 +23,7 @@ const maxTokenBytes = 1 << 16
 
 type command struct {
 	ID       string   `required:"" help:"The subscriber's name."`
-	Topic    []string `sep:"none" placeholder:"FILTER=WEIGHT" help:"Subscribe. May be repeated, and followed by any of ,deadline=50ms ,min_success=0.9 ,qos=1 ,kind=linear ,alpha=2 ,latest."`
+	Topic    []string `sep:"none" placeholder:"FILTER=WEIGHT" help:"Subscribe. May be repeated, and followed by any of ,deadline=50ms ,min_success=0.9 ,qos=1 ,delivery=latest ,max_rate=2 ,kind=linear ,alpha=2 ,latest."`
 	Scenario string   `placeholder:"FILE" help:"Also take the subscriptions that a scenario file lists for this id."`
 
 	Format   string        `enum:"text,json" default:"text" help:"text, or json for one object a line."`

@@ -17,10 +17,11 @@ import (
 func TestTopicFlag(t *testing.T) {
 	weight := func(w float64) plan.Utility { return plan.Utility{Weight: w} }
 	for flag, want := range map[string]client.Subscription{
-		"a/#":          {Topic: "a/#"},
-		"a/+=2.5":      {Topic: "a/+", Utility: weight(2.5)},
-		"room=1,2/t=3": {Topic: "room=1,2/t", Utility: weight(3)},
-		"door,latest":  {Topic: "door", LatestOnly: true},
+		"a/#":                            {Topic: "a/#"},
+		"a/+=2.5":                        {Topic: "a/+", Utility: weight(2.5)},
+		"room=1,2/t=3":                   {Topic: "room=1,2/t", Utility: weight(3)},
+		"a,delivery=latest,max_rate=0.5": {Topic: "a", Delivery: plan.DeliveryLatest, MaxRate: 0.5},
+		"door,latest":                    {Topic: "door", LatestOnly: true},
 		"a=5,qos=1,kind=alpha-fair, alpha=2,deadline=50ms,min_success=0.9": {Topic: "a", QoS: 1, MinSuccess: 0.9,
 			Deadline: 50 * time.Millisecond, Utility: plan.Utility{Kind: "alpha-fair", Weight: 5, Alpha: 2}},
 	} {
@@ -32,7 +33,9 @@ func TestTopicFlag(t *testing.T) {
 		"a=high":             `unlike "high"`,
 		"a=0":                "above 0",
 		"a=1,5":              `unlike "1,5"`,
-		"a=5,deadline=50":    `"50" is no value for deadline`,
+		"a=5,deadline=50":    "its unit is missing",
+		"a=5,max_rate=fast":  `"fast" is no value for max_rate`,
+		"a=5,max_rate=0":     "above 0",
 		"a=5,min_succes=0.9": `not "min_succes"`,
 	} {
 		_, err := parseTopic(flag)

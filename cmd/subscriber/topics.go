@@ -34,7 +34,8 @@ func (c *command) subscriptions() ([]client.Subscription, error) {
 		}
 		for _, s := range file.Subscribers[index].Subscriptions {
 			subscriptions = append(subscriptions, client.Subscription{
-				Topic: s.Topic, Utility: s.Utility, Deadline: time.Duration(s.Deadline), MinSuccess: s.MinSuccess, QoS: s.QoS})
+				Topic: s.Topic, Utility: s.Utility, Deadline: time.Duration(s.Deadline), MinSuccess: s.MinSuccess,
+				QoS: s.QoS, Delivery: s.Delivery, MaxRate: s.MaxRate})
 		}
 	}
 	if len(subscriptions) == 0 {
@@ -50,8 +51,10 @@ func parseTopic(flag string) (s client.Subscription, err error) {
 		cut := strings.LastIndexByte(flag, ',')
 		name, value, _ := strings.Cut(flag[cut+1:], "=")
 		known, err := setOption(&s, strings.TrimSpace(name), value)
-		if err != nil {
+		if _, bad := errors.AsType[*strconv.NumError](err); bad {
 			return s, fmt.Errorf("%q is no value for %s", value, name)
+		} else if err != nil {
+			return s, fmt.Errorf("%s: %w", name, err)
 		}
 		if !known {
 			break
@@ -64,7 +67,7 @@ func parseTopic(flag string) (s client.Subscription, err error) {
 		return s, nil
 	}
 	s.Topic = flag[:cut]
-	const options = "the options are deadline, min_success, qos, kind, alpha and latest"
+	const options = "the options are deadline, min_success, qos, delivery, max_rate, kind, alpha and latest"
 	if _, rest, found := strings.Cut(s.Topic, "="); found {
 		// In "a=5,floor=0.9" the value of an unknown option would pass for the weight.
 		weight, option, _ := strings.Cut(rest, ",")
@@ -82,11 +85,17 @@ func parseTopic(flag string) (s client.Subscription, err error) {
 func setOption(s *client.Subscription, name, value string) (known bool, err error) {
 	switch name {
 	case "deadline":
-		s.Deadline, err = time.ParseDuration(value)
+		err = (*plan.Duration)(&s.Deadline).UnmarshalText([]byte(value))
 	case "min_success":
 		s.MinSuccess, err = strconv.ParseFloat(value, 64)
 	case "qos":
 		s.QoS, err = strconv.Atoi(value)
+	case "delivery":
+		s.Delivery = plan.Delivery(strings.TrimSpace(value))
+	case "max_rate":
+		if s.MaxRate, err = strconv.ParseFloat(value, 64); err == nil && !(s.MaxRate > 0) {
+			err = errors.New("must be above 0; leave it out for no limit")
+		}
 	case "kind":
 		s.Utility.Kind = value
 	case "alpha":

@@ -35,6 +35,12 @@ func TestEachCompressedPieceIsReadableAtOnceAndTheWholeIsGzip(t *testing.T) {
 	assert.Equal(t, "last", string(rest))
 }
 
+func TestOpenAPIListsTheDeliveries(t *testing.T) {
+	fields := describe("test").Components.Schemas.Map()["PlanSubscription"].Properties
+	assert.Equal(t, []any{"sample", "latest", "all"}, fields["delivery"].Enum)
+	assert.Contains(t, fields, "max_rate")
+}
+
 func TestNewsStaysWithinItsShareOfALink(t *testing.T) {
 	var news turns
 	now, narrow := time.Now(), plan.LinkPlan{Name: "narrow", Bandwidth: 320_000}

@@ -76,6 +76,13 @@ func describe(version string) *huma.OpenAPI {
 	return document
 }
 
+// delivery lists the values of a [plan.Delivery].
+type delivery struct{}
+
+func (delivery) Schema(huma.Registry) *huma.Schema {
+	return &huma.Schema{Type: huma.TypeString, Enum: []any{string(plan.DeliverySample), string(plan.DeliveryLatest), string(plan.DeliveryAll)}}
+}
+
 func newSchemas() huma.Registry {
 	schemas := huma.NewMapRegistry("#/components/schemas/", func(t reflect.Type, hint string) string {
 		for t.Kind() == reflect.Pointer {
@@ -91,6 +98,7 @@ func newSchemas() huma.Registry {
 	for _, either := range []any{plan.Bandwidth(0), plan.Headroom{}, &plan.Headroom{}} {
 		schemas.RegisterTypeAlias(reflect.TypeOf(either), reflect.TypeFor[numberOrText]())
 	}
+	schemas.RegisterTypeAlias(reflect.TypeFor[plan.Delivery](), reflect.TypeFor[delivery]())
 	return schemas
 }
 
