@@ -99,7 +99,7 @@ func (q *Queue) losesLateTicket() bool {
 // thin gives up the old events of a topic that keeps bringing more than it is
 // sent, so that its share is fresh and evenly spread.
 func (q *Queue) thin(next *Item) {
-	if !q.demand.flooding || q.held || q.band == bandTop || q.sheddable() == 0 {
+	if !q.demand.flooding || q.held || q.top || q.sheddable() == 0 {
 		return
 	}
 	oldest := q.s.Now - max(freshFor, freshPackets*q.receiver.Transmission(q.sizeOf(next)))

@@ -33,6 +33,8 @@ type topWeight struct {
 	exceeds bool
 }
 
+func (t *topWeight) fits(now time.Duration) bool { return !t.exceeds || t.doneAt <= now }
+
 func (t *topWeight) lapsed(now time.Duration) bool {
 	return t.queue == nil || t.queue.treatment.Weight != t.weight || now-t.seenAt > topMemory
 }
@@ -105,7 +107,7 @@ func (q *Queue) standing(marginal float64) (top, whole bool) {
 		if l == nil {
 			continue
 		}
-		fits := q.treatment.Weight >= l.top.weight && (!l.top.exceeds || l.top.doneAt <= now)
+		fits := q.treatment.Weight >= l.top.weight && l.top.fits(now)
 		topOfAll, first = fits && (first || topOfAll), false
 		if n.congested() {
 			congested, top = true, top && fits

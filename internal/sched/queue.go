@@ -31,8 +31,8 @@ type Queue struct {
 	delivery       Delivery
 	band           band
 	reliable, held bool
-	// behind puts the queue after its equals, and overdue gives it a turn in the share of silent topics.
-	behind, overdue bool
+	// top says that it has the top weight and fits, and overdue that it has a turn in the share of silent topics.
+	top, overdue bool
 }
 
 // NewQueue returns an empty queue, which gets no turn until [Queue.Move] places

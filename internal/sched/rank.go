@@ -13,12 +13,10 @@ const (
 	bandControl band = iota
 	// bandFloor is the queues below their admitted floor, by weight.
 	bandFloor
-	// bandTop is a link's highest weight, while its traffic fits.
-	bandTop
-	// bandOverdue is the topics that have been silent for too long, within their share.
-	bandOverdue
-	// bandWhole is the topics that are worth sending whole, by weight. It also
-	// holds the queues that are not adaptive, by class.
+	// bandWhole is the topics that are worth sending whole, by weight. A link's
+	// top weight is among them while its traffic fits. Topics that have been
+	// silent for too long come right after that weight, within their share.
+	// Queues that are not adaptive are here too, by class.
 	bandWhole
 	// bandMarginal is the topics that compete for the rest, by marginal utility.
 	bandMarginal
@@ -44,31 +42,44 @@ func (b band) rank(value float64, behind bool) uint64 {
 	return rank
 }
 
-// classify works out the band of a queue that is not empty, and its value within it.
-func (q *Queue) classify() (b band, value float64, behind bool) {
+// classify works out the key of a queue that is not empty, and notes its band.
+func (q *Queue) classify() key {
 	t := q.treatment
-	switch {
+	switch q.band, q.top = bandWhole, false; {
 	case q.receiver == nil:
-		return bandControl, 0, false
+		q.band = bandControl
+		return key{q.band.rank(0, false), q.order}
 	case !t.Adaptive:
-		return bandWhole, float64(math.MaxInt16 - t.Class), false
+		return key{q.band.rank(float64(math.MaxInt16-t.Class), false), q.order}
 	case q.demand.owed > 0 && t.Floor > 0:
-		return bandFloor, t.Weight, false
+		q.band = bandFloor
+		return key{q.band.rank(t.Weight, false), q.order}
 	}
-	marginal := q.marginal()
-	top, whole := q.standing(marginal)
-	if !top && t.Deadline > 0 && q.delivery == Sample && !q.held {
+	marginal, whole := q.marginal(), false
+	if q.top, whole = q.standing(marginal); !q.top && t.Deadline > 0 && q.delivery == Sample && !q.held {
 		q.raisePrice(riskMargin * marginal)
 	}
 	switch {
-	case top:
-		return bandTop, t.Weight, q.isBehind()
-	case q.overdue:
-		return bandOverdue, 0, false
+	case q.overdue && !q.top:
+		return q.overdueKey()
 	case whole:
-		return bandWhole, t.Weight, q.isBehind()
+		return key{q.band.rank(t.Weight, q.isBehind()), q.order}
 	}
-	return bandMarginal, marginal, false
+	q.band = bandMarginal
+	return key{q.band.rank(marginal, false), q.order}
+}
+
+// overdueKey is behind all of the top weight if that fits, and otherwise only behind its live topics.
+func (q *Queue) overdueKey() key {
+	weight, tie := q.treatment.Weight, uint64(0)
+	for n := &q.receiver.Node; n != nil; n = n.parent {
+		if l := n.link; l != nil && l.top.weight >= weight {
+			if weight, tie = l.top.weight, 0; l.top.fits(q.s.Now) {
+				tie = math.MaxUint64
+			}
+		}
+	}
+	return key{bandWhole.rank(weight, true), tie}
 }
 
 func (q *Queue) isBehind() bool {
@@ -81,9 +92,7 @@ func (q *Queue) rerank() {
 	ready := q.Len() > 0 && q.parent != nil && (q.readyAt <= q.s.Now || q.returned > 0)
 	changed := false
 	if ready {
-		var value float64
-		q.band, value, q.behind = q.classify()
-		changed = q.parent.enter(&q.entry, key{q.band.rank(value, q.behind), q.order})
+		changed = q.parent.enter(&q.entry, q.classify())
 	} else if q.index != 0 {
 		changed = q.parent.withdraw(&q.entry)
 	}
@@ -130,8 +139,7 @@ func (q *Queue) confirm() bool {
 	}
 	stands := !q.expire() && !q.losesLateTicket()
 	if stands && q.treatment.Adaptive && q.band != bandMarginal {
-		b, _, behind := q.classify()
-		stands = b < q.band || b == q.band && (q.behind || !behind)
+		stands = !q.parent.ready[0].before(q.classify())
 	}
 	if !stands {
 		q.rerank()

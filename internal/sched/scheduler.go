@@ -83,7 +83,7 @@ func (s *Scheduler) Dispatch() time.Duration {
 
 // send gives a queue its turn, and charges its links. If it waited, a late timer is made good.
 func (s *Scheduler) send(q *Queue, waited bool) {
-	from, band := q.parent, q.band
+	from, top := q.parent, q.top
 	s.sending = true
 	bytes := q.owner.Send(q)
 	s.sending = false
@@ -93,7 +93,7 @@ func (s *Scheduler) send(q *Queue, waited bool) {
 	switch {
 	case from.control != nil && !from.control.spare:
 		from.spend(controlShare, bytes)
-	case band == bandOverdue && q.overdue: // it sent something other than the event that was paid for
+	case q.overdue && !top: // it sent something other than the event that was paid for
 		from.spend(overdueShare, bytes)
 	}
 	from.charge(bytes, waited)
