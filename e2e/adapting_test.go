@@ -3,9 +3,6 @@ package e2e
 import (
 	"encoding/json"
 	"net/http"
-	"os"
-	"path/filepath"
-	"regexp"
 	"sync"
 	"testing"
 	"time"
@@ -22,8 +19,7 @@ import (
 // narrowSite is a service that has been told only of its 320 kbit/s link, and a
 // plain MQTT-SN client that takes every topic. Events of 151 bytes fill the link at 200 a second.
 type narrowSite struct {
-	t            *testing.T
-	http, broker string
+	*worthSite
 
 	mu       sync.Mutex
 	arrivals map[string][]stampedArrival
@@ -34,33 +30,20 @@ type stampedArrival struct {
 	delay time.Duration
 }
 
-func startNarrowSite(t *testing.T) *narrowSite {
-	directory := t.TempDir()
-	file := filepath.Join(directory, "site.yaml")
-	require.NoError(t, os.WriteFile(file, []byte("links: [{name: radio, bandwidth: 320kbit}]"), 0o600))
-	service := testenv.Start(t, testenv.Binary(t, "coordinator"), "serve", "--config", file, "--data", directory,
-		"--http", "127.0.0.1:0", "--mqtt", "127.0.0.1:0", "--mqttsn", "127.0.0.1:0")
-	service.Stderr.Await(t, "msg=serving")
-	address := func(name string) string {
-		return regexp.MustCompile(`msg=serving.* ` + name + `=(\S+)`).FindStringSubmatch(service.Stderr.String())[1]
-	}
-	s := &narrowSite{t: t, http: address("http"), broker: "mqtt://" + address("mqtt"), arrivals: map[string][]stampedArrival{}}
-	plain, err := client.Dial(t.Context(), client.Config{Gateway: address("mqttsn"), OnMessage: func(m client.Message) {
+func startNarrowSite(t *testing.T, drop string) *narrowSite {
+	s := &narrowSite{worthSite: startSiteWith(t, "links: [{name: radio, bandwidth: 320kbit}]\npolicy: {drop: "+drop+"}"), arrivals: map[string][]stampedArrival{}}
+	s.subscribe("#", 0, func(m client.Message) {
 		_, sent, _ := load.ParseStamp(m.Payload)
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		s.arrivals[m.Topic] = append(s.arrivals[m.Topic], stampedArrival{sent, m.Received.Sub(sent)})
-	}})
-	require.NoError(t, err)
-	t.Cleanup(func() { plain.Close() })
-	_, err = plain.Subscribe(t.Context(), "#", 0)
-	require.NoError(t, err)
+	})
 	return s
 }
 
 // publish starts Poisson traffic. Calling its result waits for the end.
 func (s *narrowSite) publish(seed uint64, duration time.Duration, topics ...plan.Topic) func() load.Summary {
-	publisher, err := load.Dial(s.t.Context(), load.Broker{URL: s.broker})
+	publisher, err := load.Dial(s.t.Context(), load.Broker{URL: "mqtt://" + s.mqtt})
 	require.NoError(s.t, err)
 	var summary load.Summary
 	var running sync.WaitGroup
@@ -90,7 +73,7 @@ func (s *narrowSite) since(start time.Time, topic string) (count int, mean time.
 
 // trueLoad is the load that the service's plan lets through at the real rates.
 func (s *narrowSite) trueLoad(rates map[string]float64) float64 {
-	response, err := http.Get("http://" + s.http + "/v1/plan")
+	response, err := http.Get(s.http + "/v1/plan")
 	require.NoError(s.t, err)
 	defer response.Body.Close()
 	var p plan.Plan
@@ -108,7 +91,15 @@ func (s *narrowSite) trueLoad(rates map[string]float64) float64 {
 }
 
 func TestPlainClientGetsEveryAlarmThroughAnUndeclaredFlood(t *testing.T) {
-	s := startNarrowSite(t)
+	for _, drop := range []string{"adaptive", "optimized"} {
+		t.Run(drop, func(t *testing.T) {
+			t.Parallel()
+			floodUndeclared(t, startNarrowSite(t, drop))
+		})
+	}
+}
+
+func floodUndeclared(t *testing.T, s *narrowSite) {
 	start := time.Now()
 	published := s.publish(1, 5*time.Second, plan.Topic{Name: "alarm", Rate: 5, Size: 50}, plan.Topic{Name: "flood", Rate: 600, Size: 151})()
 	require.Equal(t, "alarm", published.Topics[0].Name)
@@ -128,7 +119,7 @@ func TestPlainClientGetsEveryAlarmThroughAnUndeclaredFlood(t *testing.T) {
 }
 
 func TestTripledRateIsBackInBudgetWithinTwoSeconds(t *testing.T) {
-	s := startNarrowSite(t)
+	s := startNarrowSite(t, "optimized")
 	start := time.Now()
 	rates := map[string]float64{"video": 150, "status": 20}
 	steady := s.publish(1, 5*time.Second, plan.Topic{Name: "video", Rate: 150, Size: 151}, plan.Topic{Name: "status", Rate: 20, Size: 151})

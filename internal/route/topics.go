@@ -34,8 +34,10 @@ type topicTable struct {
 type Topic struct {
 	Name string
 	// streams starts with those that a subscription matches, of which there are routed.
-	streams       []*Stream
-	groups        []*group
+	streams []*Stream
+	groups  []*group
+	// first is the storage of streams while there is one, as there is for most topics.
+	first         [1]*Stream
 	index, routed int32
 	// The routing is current while fresh is set and wildcards equals the table's.
 	fresh     bool
@@ -61,6 +63,7 @@ func (t *Table) topicNamed(name string) *Topic {
 			return nil
 		}
 		found = &Topic{Name: name, index: int32(len(table.list))}
+		found.streams = found.first[:0]
 		table.byName[name], table.list = found, append(table.list, found)
 		table.stats = append(table.stats, policy.TopicStats{Name: name})
 	}
@@ -86,7 +89,9 @@ func (c *Client) streamOf(of *Topic) *Stream {
 		t.crowded()
 		return nil
 	}
-	c.streams[of], of.streams = s, append(of.streams, s)
+	if c.streams[of], of.streams = s, append(of.streams, s); cap(of.streams) > 1 {
+		of.first[0] = nil
+	}
 	t.topics.streams++
 	return s
 }

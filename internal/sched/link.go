@@ -36,7 +36,9 @@ type link struct {
 	paidUntil [shares]time.Duration
 	silent    silentList
 	top       topWeight
-	price     price
+	// cutoff is about the marginal utility at which queues get their turns.
+	cutoff float64
+	price  price
 }
 
 // SetRate makes the node a link, or changes it. The packet in transmission finishes at the new rate.

@@ -18,8 +18,9 @@ func (q *Queue) Offer(item Item) {
 		return
 	}
 	if q.Len() == 0 {
-		q.order, q.since = item.Serial, item.At
+		q.order, q.since, q.expiring = item.Serial, item.At, false
 	}
+	q.expiring = q.expiring || item.Expires != 0
 	if t.Adaptive {
 		q.noteOffered(&item)
 	}
@@ -111,7 +112,7 @@ func (q *Queue) thin(next *Item) {
 // sendBy returns the last moment at which an item may leave.
 func (q *Queue) sendBy(item *Item) time.Duration {
 	by := Never
-	if item.Expires != 0 {
+	if q.expiring && item.Expires != 0 {
 		by = item.Expires
 	}
 	if deadline := q.treatment.Deadline; deadline > 0 && q.delivery == Sample && !item.Retained {

@@ -1,6 +1,9 @@
 package sched
 
-import "time"
+import (
+	"math"
+	"time"
+)
 
 // Ranking by marginal utility alone makes the most of a link, but lets a
 // thousand quiet topics go ahead of an alarm that is worth more than any of
@@ -118,4 +121,23 @@ func (q *Queue) standing(marginal float64) (top, whole bool) {
 		top = topOfAll
 	}
 	return top, whole
+}
+
+// noteCutoff follows the marginal utility of the queues that get a turn. It
+// falls faster than it rises, since too low a cutoff costs only work.
+func (q *Queue) noteCutoff() {
+	if at := q.receiver.narrowest(); at != nil {
+		marginal := q.marginal()
+		at.link.cutoff = min(max(at.link.cutoff, marginal/16)*1.05, (at.link.cutoff+marginal)/2)
+	}
+}
+
+// nearCutoff returns when waiting state will be nearly old enough for a turn. Its rank need not be kept fresh before.
+func (q *Queue) nearCutoff() time.Duration {
+	at := q.receiver.narrowest()
+	if at == nil {
+		return 0
+	}
+	age := math.Sqrt(at.link.cutoff * float64(2*q.size()) / q.treatment.Weight)
+	return q.since + time.Duration(min(0.9*age, maxSilence.Seconds())*1e9)
 }

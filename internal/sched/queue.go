@@ -33,6 +33,8 @@ type Queue struct {
 	reliable, held bool
 	// top says that it has the top weight and fits, and overdue that it has a turn in the share of silent topics.
 	top, overdue bool
+	// expiring says that an event may have an expiry. It spares the others a look into cold memory.
+	expiring bool
 }
 
 // NewQueue returns an empty queue, which gets no turn until [Queue.Move] places

@@ -121,7 +121,7 @@ func (q *Queue) nextReview() time.Duration {
 	case !q.treatment.Adaptive || q.receiver.away:
 		return at
 	case q.delivery == Latest && q.band == bandMarginal:
-		at = min(at, now+max(minRerank, (now-q.since)/4))
+		at = min(at, max(now+max(minRerank, (now-q.since)/4), q.nearCutoff()))
 	}
 	return min(at, q.listIfSilent())
 }
@@ -143,6 +143,8 @@ func (q *Queue) confirm() bool {
 	}
 	if !stands {
 		q.rerank()
+	} else if q.band == bandMarginal {
+		q.noteCutoff()
 	}
 	return stands
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/priodex/priodex/internal/testenv"
 	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn"
 	"github.com/priodex/priodex/plan"
@@ -23,7 +24,11 @@ import (
 // to random filters at any QoS, fetch retained sets, lose acknowledgements and
 // flood the gateway with requests, while other topics burst.
 func TestATopEventWaitsOnlyForItsEqualsAndControlPackets(t *testing.T) {
-	for seed := range uint64(60) {
+	seeds := uint64(15)
+	if testenv.Long() {
+		seeds = 500
+	}
+	for seed := range seeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) { newScene(t, seed).check() })
 	}
 }
@@ -128,7 +133,7 @@ func (s *scene) check() {
 		if alarm.published == 0 {
 			continue
 		}
-		// A QoS 1 or 2 event also waits for the exchanges of its own client, during which the link serves others.
+		// Behind a QoS 2 exchange, whose PUBREL is a control packet beyond its share, the link serves others.
 		var control, longest time.Duration
 		lesser, allowed := 0, 0
 		for _, t := range slices.Backward(all[:i]) {

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"net/netip"
 	"runtime"
 	"testing"
@@ -13,6 +14,7 @@ import (
 	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn/internal/socket"
+	"github.com/priodex/priodex/plan"
 )
 
 func TestDeliveriesAllocateNothing(t *testing.T) {
@@ -115,4 +117,65 @@ func BenchmarkFanOut(b *testing.B) {
 		}
 	}
 	b.ReportMetric(float64(b.Elapsed())/float64(100*b.N), "ns/delivery")
+}
+
+// BenchmarkWaitingTopics times an event's way through an adaptive gateway, all but the
+// system call, while it is offered three times its link and nearly every topic waits.
+func BenchmarkWaitingTopics(b *testing.B) {
+	for _, delivery := range []plan.Delivery{plan.DeliverySample, plan.DeliveryLatest} {
+		for _, topics := range []int{1000, 100_000} {
+			b.Run(fmt.Sprint(delivery, "/", topics), func(b *testing.B) { benchmarkWaitingTopics(b, delivery, topics) })
+		}
+	}
+}
+
+func benchmarkWaitingTopics(b *testing.B, delivery plan.Delivery, topics int) {
+	const payload, gap = 100, 10 * time.Microsecond
+	w, p := newWorld(b, Config{}), adaptive(8*(payload+udpOverhead)/gap.Seconds()/3)
+	// A client has ids for 65,534 topics.
+	for group, weight := range []float64{1, 1.1, 1.2, 1.3} {
+		p.Rules = append(p.Rules, rule(fmt.Sprint(group, "/#"), weight, 0))
+		p.Rules[group].Delivery = delivery
+		w.client(group, 0, p.Rules[group].Filter).oblige()
+	}
+	messages, random := make([]upstream.Event, topics), rand.New(rand.NewPCG(1, 1))
+	for i := range messages {
+		messages[i] = upstream.Event{Topic: fmt.Sprint(i%4, "/sensor/", i), Payload: make([]byte, payload)}
+		w.Publish(&messages[i], nil)
+		w.settle()
+		w.device(i % 4).inbox = nil
+	}
+	w.enforce(p)
+	w.batchLimit = batchSize
+	batch, buffer := make([]outgoing, 0, batchSize), make([]byte, 0, 200)
+	step := func() {
+		w.Now += gap
+		m := messages[random.IntN(topics)]
+		m.Payload = make([]byte, payload)
+		w.Publish(&m, nil)
+		batch, _ = w.collect(batch)
+		for i := range batch {
+			buffer = batch[i].appendTo(buffer[:0])
+		}
+	}
+	heap := func() float64 {
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&stats)
+		return float64(stats.HeapAlloc) / 1e6
+	}
+	for range 2_000_000 {
+		step()
+	}
+	before := heap()
+	for b.Loop() {
+		step()
+	}
+	waiting := 0
+	for _, s := range w.byID {
+		waiting += len(s.client.Waiting())
+	}
+	b.ReportMetric(float64(waiting), "waiting")
+	b.ReportMetric(before, "MB-before")
+	b.ReportMetric(heap(), "MB-after")
 }

@@ -28,7 +28,8 @@ type commands struct {
 }
 
 type measure struct {
-	Subjects    []string      `default:"priodex,paced,paho,bare" enum:"priodex,paced,paho,bare" help:"What to measure: this gateway, the same with its pacer on, the Paho gateway, a sendmmsg loop."`
+	Subjects    []string      `default:"priodex,paced,adaptive,baseline,paho,bare" enum:"priodex,paced,adaptive,baseline,paho,bare" help:"What to measure: this gateway, the same paced in classes, the same adaptive, another build, the Paho gateway, a sendmmsg loop."`
+	Baseline    string        `type:"existingfile" placeholder:"FILE" help:"This program as built from another checkout, whose gateway is measured with its pacer on. Without it, baseline is left out."`
 	Subscribers []int         `default:"1,10,100" help:"Numbers of subscribers."`
 	Paho        string        `env:"PRIODEX_PAHO_GATEWAY" type:"existingfile" placeholder:"FILE" help:"The Paho gateway's MQTT-SNGateway, built for UDP. Without it, paho is left out."`
 	Trial       time.Duration `default:"1s" help:"How long each rate is offered."`
@@ -69,7 +70,7 @@ func (m *measure) measureAll(ctx context.Context, dir string) error {
 	fmt.Fprintln(table, "subscribers\tsubject\tdeliveries/s\tlost\tp50\tp99\t")
 	for _, subscribers := range m.Subscribers {
 		for _, subject := range m.Subjects {
-			if subject == "paho" && m.Paho == "" {
+			if subject == "paho" && m.Paho == "" || subject == "baseline" && m.Baseline == "" {
 				continue
 			}
 			slog.Info("measuring", "subject", subject, "subscribers", subscribers)

@@ -97,8 +97,11 @@ func startMosquitto(dir string) (*process, error) {
 }
 
 func (m *measure) startGateway(dir, subject string, subscribers int) (*process, error) {
+	if subject == "baseline" {
+		return start(m.Baseline, "gateway", "--paced")
+	}
 	if subject != "paho" {
-		return start("/proc/self/exe", "gateway", fmt.Sprint("--paced=", subject == "paced"), "--profile="+m.Profile)
+		return start("/proc/self/exe", "gateway", fmt.Sprint("--paced=", subject != "priodex"), fmt.Sprint("--adaptive=", subject == "adaptive"), "--profile="+m.Profile)
 	}
 	// Paho's queue holds the product of the two limits, in 16 bits. It gets the most that it can have.
 	clients := subscribers + 10
@@ -114,8 +117,8 @@ func (m *measure) startGateway(dir, subject string, subscribers int) (*process, 
 
 // serveGateway is this project's gateway in a process of its own, as its peer is.
 type serveGateway struct {
-	Paced, Classes bool
-	Profile        string
+	Paced, Adaptive, Classes bool
+	Profile                  string
 }
 
 func (s *serveGateway) Run(ctx context.Context) error {
@@ -124,7 +127,7 @@ func (s *serveGateway) Run(ctx context.Context) error {
 	})
 	if err == nil && s.Paced {
 		// The link is wide enough that the pacer's work is the limit, not its bandwidth.
-		err = g.Apply(gateway.Policy{Links: []gateway.Link{{Name: "wide", Bandwidth: 10e9, Overhead: 49, Buffer: 100_000, Classes: 7, DefaultClass: 3}}})
+		err = g.Apply(gateway.Policy{Adaptive: s.Adaptive, Links: []gateway.Link{{Name: "wide", Bandwidth: 10e9, Overhead: 49, Buffer: 100_000, Classes: 7, DefaultClass: 3}}})
 	}
 	if err == nil && s.Classes {
 		err = g.Apply(twoClasses())
