@@ -4,6 +4,9 @@ LINT := $(or $(shell for lint in golangci-lint "$$(go env GOPATH)/bin/golangci-l
 	"$$lint" version 2>/dev/null | grep -qwF $(LINT_VERSION) && command -v "$$lint" && break; done), \
 	bin/tools/$(LINT_VERSION)/golangci-lint)
 
+APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
+APIDIFF := bin/tools/$(APIDIFF_VERSION)/apidiff
+
 # These tests depend on real time, so they have the machine to themselves.
 SYSTEM = ./e2e/... ./mininet/...
 UNIT = $(filter-out $(shell go list $(SYSTEM)),$(shell go list ./...))
@@ -28,7 +31,7 @@ FUZZTIME = 20s
 VERSION ?= $(or $(shell git describe --tags --match 'v[0-9]*' 2>/dev/null | cut -c2- | tr - +), \
 	$(shell TZ=UTC git log -1 --date=format-local:%Y%m%d%H%M --format=0.0.0+%cd.%h 2>/dev/null),0.0.0)
 
-.PHONY: build test test-long suites test-unit test-system prepare packages warm lint lint-when-idle bench fuzz dist dist-other clean
+.PHONY: build test test-long suites test-unit test-system prepare packages warm lint lint-when-idle check-api bench fuzz dist dist-other clean
 
 build:
 	go build -o bin/ ./cmd/...
@@ -66,10 +69,17 @@ warm: build
 bin/tools/%/golangci-lint:
 	GOBIN="$(CURDIR)/$(@D)" go install -ldflags='-s -w' github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$*
 
-lint: $(LINT)
+$(APIDIFF):
+	GOBIN="$(CURDIR)/$(@D)" go install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
+
+check-api: $(APIDIFF)
+	$(PYTHON) .ci/check-api $(APIDIFF)
+
+lint: $(LINT) check-api
 	go vet ./...
 	$(LINT) run --allow-parallel-runners
 	cd mininet && $(PYTHON) -m flake8 . experiment && $(PYTHON) -m mypy
+	$(PYTHON) -m flake8 --max-line-length 120 .ci/check-api && $(PYTHON) -m mypy --strict .ci/check-api
 	$(PYTHON) -m flake8 examples && $(PYTHON) -m mypy --strict --ignore-missing-imports examples
 
 bench: packages build
