@@ -3,6 +3,7 @@ package route
 import (
 	"net/netip"
 
+	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/internal/sched"
 	"github.com/priodex/priodex/policy"
 )
@@ -52,6 +53,7 @@ type Client struct {
 	version       uint32
 	subscriptions map[string]*Subscription
 	streams       map[*Topic]*Stream
+	readable      topic.Set
 	listingIndex  int
 }
 

@@ -20,6 +20,7 @@ const (
 	// Either direction.
 	TooLarge
 	TopicLimit
+	NotAuthorized
 
 	// Packets from a client.
 	NotAdmitted
@@ -33,6 +34,8 @@ const (
 	Duplicate
 	BrokerUnavailable
 	HandshakeFailed
+	NotKept
+	RetainedLimit
 
 	// Reasons is the number of reasons.
 	Reasons
@@ -55,6 +58,7 @@ var reasons = [Reasons]struct {
 	SendFailed:        {"send_failed", true},
 	TooLarge:          {"too_large", true},
 	TopicLimit:        {"topic_limit", true},
+	NotAuthorized:     {"not_authorized", true},
 	NotAdmitted:       {"not_admitted", true},
 	Malformed:         {"malformed", false},
 	NoSession:         {"no_session", false},
@@ -66,6 +70,8 @@ var reasons = [Reasons]struct {
 	Duplicate:         {"duplicate", false},
 	BrokerUnavailable: {"broker_unavailable", false},
 	HandshakeFailed:   {"handshake_failed", true},
+	NotKept:           {"not_kept", true},
+	RetainedLimit:     {"retained_limit", true},
 }
 
 // String returns the reason's key in the counters.

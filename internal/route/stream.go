@@ -69,6 +69,9 @@ func (s *Stream) IDs() []uint32 {
 	return *s.ids
 }
 
+// NoLocal reports whether every subscription that matched the topic's latest event leaves the client's own events out.
+func (s *Stream) NoLocal() bool { return s.noLocal && len(s.Topic.groups) == 0 }
+
 // Queue returns the stream's queue for QoS 0, or its reliable one.
 func (s *Stream) Queue(reliable bool) *sched.Queue {
 	slot := &s.queues[0]

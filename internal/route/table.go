@@ -77,9 +77,34 @@ func (t *Table) Dispatch() time.Duration {
 // or nil. The event is nil if it could not be routed, which is counted.
 func (t *Table) Publish(m *message.Message, from *Client) *sched.Event {
 	to, e := t.admit(m)
-	if e == nil {
-		return nil
+	if e != nil {
+		t.offer(to, e, m, from)
 	}
+	return e
+}
+
+// Forward is Publish for a broker in this process, which hands on every message as
+// it was published. A topic that nobody wants takes no room, and a retain flag does
+// not make a live event state. It reports false if there was no room for the topic.
+func (t *Table) Forward(m *message.Message, from *Client) bool {
+	to, wanted := t.topics.byName[m.Topic], false
+	if to == nil {
+		if t.filters.Match(m.Topic, func([]*Subscription) { wanted = true }); !wanted {
+			return true
+		}
+		if to = t.topicNamed(m.Topic); to == nil {
+			return false
+		}
+	}
+	if len(t.route(to)) > 0 {
+		e := t.newEvent(to, m)
+		e.Retained = false
+		t.offer(to, e, m, from)
+	}
+	return true
+}
+
+func (t *Table) offer(to *Topic, e *sched.Event, m *message.Message, from *Client) {
 	stats, size := &t.topics.stats[to.index], uint64(len(m.Payload))
 	t.Changed = t.Changed || stats.Events == 0
 	stats.Events++
@@ -89,7 +114,7 @@ func (t *Table) Publish(m *message.Message, from *Client) *sched.Event {
 	streams := t.route(to)
 	if len(streams) == 0 {
 		t.Discard(NoSubscriber)
-		return e
+		return
 	}
 	// Clients take turns at being last, which is the longest wait and the first to find a buffer full.
 	first := stats.Events % uint64(len(streams))
@@ -104,12 +129,11 @@ func (t *Table) Publish(m *message.Message, from *Client) *sched.Event {
 		s, sub := g.next()
 		s.Offer(sched.Item{Event: e, QoS: min(m.QoS, sub.QoS), Retain: m.Retained && sub.RetainAsPublished})
 	}
-	return e
 }
 
 // PublishRetained offers a retained message to the new subscription that it was fetched for.
 func (t *Table) PublishRetained(sub *Subscription, m *message.Message) {
-	if sub.client == nil {
+	if sub.client == nil || !sub.client.readable.Covers(m.Topic) {
 		return
 	}
 	to, e := t.admit(m)
@@ -138,12 +162,19 @@ func (t *Table) admit(m *message.Message) (*Topic, *sched.Event) {
 			return nil, nil
 		}
 	}
+	return to, t.newEvent(to, m)
+}
+
+func (t *Table) newEvent(to *Topic, m *message.Message) *sched.Event {
 	to.usedAt = t.Now
-	e := t.Stamp(&sched.Event{Message: *m})
-	if p := m.Properties; p != nil && p.Expiry != nil {
+	return t.stamp(&sched.Event{Message: *m})
+}
+
+func (t *Table) stamp(e *sched.Event) *sched.Event {
+	if p := e.Properties; p != nil && p.Expiry != nil {
 		e.Expires = t.Now + time.Duration(*p.Expiry)*time.Second + 1
 	}
-	return to, e
+	return t.Stamp(e)
 }
 
 // Stats returns the counters. It appends to the lists of room, so that a caller

@@ -129,6 +129,9 @@ func (t *Table) route(of *Topic) []*Stream {
 	of.fresh, of.wildcards, of.routed, of.groups = true, t.topics.wildcards, 0, nil
 	t.filters.Match(of.Name, func(subscriptions []*Subscription) {
 		for _, sub := range subscriptions {
+			if !sub.client.readable.Covers(of.Name) {
+				continue
+			}
 			s := sub.client.streamOf(of)
 			if s == nil {
 				of.fresh = false // so that the next event tries again, and is counted

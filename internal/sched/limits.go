@@ -1,6 +1,9 @@
 package sched
 
-import "cmp"
+import (
+	"cmp"
+	"time"
+)
 
 const (
 	// MaxBytes bounds all waiting events. Past it a receiver may hold only
@@ -26,6 +29,8 @@ type Limits struct {
 type Receiver struct {
 	Node
 	Limits Limits
+	// Patience is how long samples may wait before a flood is thinned, for a receiver that is slower than its link.
+	Patience time.Duration
 	// waiting lists the queues that are not empty, and longest is a guess at the longest.
 	waiting       []*Queue
 	longest       *Queue

@@ -103,7 +103,7 @@ func (q *Queue) thin(next *Item) {
 	if !q.demand.flooding || q.held || q.top || q.sheddable() == 0 {
 		return
 	}
-	oldest := q.s.Now - max(freshFor, freshPackets*q.receiver.Transmission(q.sizeOf(next)))
+	oldest := q.s.Now - max(freshFor, q.receiver.Patience, freshPackets*q.receiver.Transmission(q.sizeOf(next)))
 	for q.sheddable() > 0 && q.At(int(q.returned)).At < oldest {
 		q.dropOldest(Shed)
 	}

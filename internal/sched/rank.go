@@ -83,6 +83,9 @@ func (q *Queue) overdueKey() key {
 }
 
 func (q *Queue) isBehind() bool {
+	if q.receiver.narrowest() == nil { // with no link to wait for, a backlog keeps the order of its arrival
+		return false
+	}
 	return q.s.Now-q.items.Back().At > backlogTime ||
 		q.Len() > 1 && q.receiver.Transmission(int(q.bytes)+q.Len()*int(q.treatment.Overhead)) > backlogTime
 }

@@ -119,3 +119,14 @@ func (n *node[V]) overlap(path string, top bool, visit func(V)) {
 		step(name, n.children[name])
 	}
 }
+
+// Get returns the value of a filter, if it is there.
+func (t *Trie[V]) Get(filter string) (value V, found bool) {
+	n := &t.root
+	for level := range strings.SplitSeq(filter, "/") {
+		if n = n.children[level]; n == nil {
+			return value, false
+		}
+	}
+	return n.value, n.set
+}

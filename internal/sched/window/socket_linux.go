@@ -32,6 +32,7 @@ func readCounters(fd int) (counters, bool) {
 		return counters{}, false
 	}
 	c := counters{delivered: int64(info.Bytes_acked), unsent: int(info.Notsent_bytes), mss: int(info.Snd_mss)}
+	c.refused = time.Duration(info.Rwnd_limited) * time.Microsecond
 	c.inFlight = max(int(int32(unacknowledged))-c.unsent, 0)
 	if info.Sacked > 0 && info.Unacked > 0 {
 		// What arrived beyond a lost segment has left the link. The kernel counts it in segments.

@@ -42,6 +42,8 @@ type counters struct {
 	inFlight, unsent int
 	mss              int
 	minRTT           time.Duration
+	// refused is for how long the peer's receive window has held TCP back.
+	refused time.Duration
 }
 
 // Window belongs to one connection, and is not safe for concurrent use. It has no timer and no buffer.
@@ -57,6 +59,8 @@ type Window struct {
 	retry time.Duration
 	// wroteAt is the last write, and progressAt the last time that nothing was overdue.
 	wroteAt, progressAt time.Time
+	// refusedAt is when the counter refused last rose.
+	refusedAt time.Time
 	// paced is when all that was written will have left, at a little over the estimated rate.
 	paced time.Time
 	path  path
@@ -153,6 +157,9 @@ func (w *Window) Delay() time.Duration {
 // RoundTrip is the path's least round trip, or 0 before it is known.
 func (w *Window) RoundTrip() time.Duration { return w.path.base }
 
+// PeerIsLimit reports whether the peer has lately read more slowly than the link would carry.
+func (w *Window) PeerIsLimit() bool { return w.readAt.Sub(w.refusedAt) < time.Second }
+
 // Stalled is for how long bytes have waited with none of them acknowledged.
 func (w *Window) Stalled(now time.Time) time.Duration {
 	retry := w.retry
@@ -172,6 +179,9 @@ func (w *Window) refresh(now time.Time) bool {
 	delivered := int(c.delivered - w.last.delivered)
 	if delivered > 0 || c.inFlight+c.unsent == 0 || w.progressAt.IsZero() {
 		w.progressAt = now
+	}
+	if c.refused > w.last.refused {
+		w.refusedAt = now
 	}
 	w.observe(now, c, delivered)
 	w.last, w.readAt, w.written, w.room, w.retry = c, now, 0, 0, 0
