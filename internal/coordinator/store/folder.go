@@ -52,14 +52,16 @@ type folder struct {
 }
 
 // Open verifies the store in dir and locks it, making an empty one if there is none.
-func Open(dir string) (Store, error) {
-	f := &folder{path: filepath.Join(dir, fileName)}
+func Open(dir string) (Store, error) { return openFile(filepath.Join(dir, fileName)) }
+
+func openFile(path string) (Store, error) {
+	f := &folder{path: path}
 	if _, err := os.Lstat(f.path); errors.Is(err, fs.ErrNotExist) {
 		if err := create(f.path); err != nil {
 			return nil, f.explain(err)
 		}
 	}
-	if _, err := Read(dir); err != nil {
+	if _, err := readFile(path); err != nil {
 		return nil, err
 	}
 	err := f.survive(func() (err error) {
@@ -76,8 +78,10 @@ func Open(dir string) (Store, error) {
 }
 
 // Read verifies the store in dir and returns its records. It writes nothing.
-func Read(dir string) (records map[string][]byte, err error) {
-	f := &folder{path: filepath.Join(dir, fileName)}
+func Read(dir string) (map[string][]byte, error) { return readFile(filepath.Join(dir, fileName)) }
+
+func readFile(path string) (records map[string][]byte, err error) {
+	f := &folder{path: path}
 	err = f.survive(func() error {
 		if info, err := os.Stat(f.path); err != nil {
 			return err

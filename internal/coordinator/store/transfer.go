@@ -53,8 +53,8 @@ func SaveBackup(path string, records map[string][]byte) error {
 	if info, err := os.Lstat(path); err == nil && !info.Mode().IsRegular() {
 		return fmt.Errorf("%s is not a plain file; name one, or - for standard output", path)
 	}
-	if filepath.Base(path) == fileName {
-		return fmt.Errorf("%s is the name of a store; give the backup another", fileName)
+	if name := filepath.Base(path); name == fileName || name == messagesFileName {
+		return fmt.Errorf("%s is the name of a store; give the backup another", name)
 	}
 	draft, err := os.CreateTemp(filepath.Dir(path), filepath.Base(path)+".new-")
 	if err != nil {
