@@ -75,7 +75,7 @@ func (c backupCommand) read(ctx context.Context) (map[string][]byte, error) {
 	case err != nil:
 		return nil, err
 	case dir != "":
-		return store.Read(dir)
+		return store.ReadAll(dir)
 	}
 	return cluster.Read(ctx, etcd)
 }

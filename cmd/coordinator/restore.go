@@ -39,12 +39,12 @@ func (c restoreCommand) write(ctx context.Context, records map[string][]byte) er
 	if err != nil {
 		return err
 	}
-	if dir == "" {
-		return cluster.Restore(ctx, etcd, records, c.Replace)
+	if dir != "" {
+		return store.RestoreAll(ctx, dir, records, c.Replace)
 	}
-	folder, err := store.Open(dir)
-	if err != nil {
-		return err
+	state, messages := store.Split(records)
+	if len(messages) > 0 {
+		slog.Warn("retained messages and kept sessions do not go to etcd; restore them to a member's folder with --data", "records", len(messages))
 	}
-	return errors.Join(store.Restore(ctx, folder, records, c.Replace), folder.Close())
+	return cluster.Restore(ctx, etcd, state, c.Replace)
 }

@@ -23,7 +23,7 @@ import (
 	"github.com/priodex/priodex/internal/cli"
 	"github.com/priodex/priodex/internal/config"
 	"github.com/priodex/priodex/internal/coordinator/remote"
-	"github.com/priodex/priodex/mqttsn/gateway"
+	"github.com/priodex/priodex/internal/messaging"
 )
 
 const (
@@ -32,11 +32,14 @@ const (
 )
 
 type command struct {
-	Config     string            `placeholder:"FILE" help:"Configuration file, for listen.mqttsn and the broker and gateway sections. Flags override it. SIGHUP reloads the admitted subnets."`
-	MQTTSN     string            `name:"mqttsn" aliases:"listen" placeholder:"HOST:PORT" help:"UDP address to listen on (default 127.0.0.1:1884)."`
-	Admit      []netip.Prefix    `placeholder:"SUBNET" help:"Subnets that may connect. Required beyond loopback."`
-	Predefined map[uint16]string `placeholder:"ID=TOPIC" mapsep:"none" help:"A topic id that clients know beforehand. Repeatable."`
-	HTTP       string            `name:"http" placeholder:"HOST:PORT" help:"Serve /metrics, /healthz and /readyz here."`
+	Config         string            `placeholder:"FILE" help:"Configuration file, for the listen, broker, gateway, mqtt and access sections. Flags override it. SIGHUP reloads who may connect."`
+	MQTTSN         string            `name:"mqttsn" aliases:"listen" placeholder:"HOST:PORT" help:"UDP address to listen on (default 127.0.0.1:1884)."`
+	Admit          []netip.Prefix    `placeholder:"SUBNET" help:"Subnets that may connect. Required beyond loopback."`
+	Predefined     map[uint16]string `placeholder:"ID=TOPIC" mapsep:"none" help:"A topic id that clients know beforehand. Repeatable."`
+	MQTT           string            `name:"mqtt" placeholder:"HOST:PORT" help:"Serve MQTT clients too, at this TCP address. The broker's own access lists do not apply to them."`
+	AllowAnonymous bool              `help:"Serve beyond loopback with no users and no subnets, letting anyone on the network in."`
+	Data           string            `placeholder:"DIR" help:"Folder in which kept sessions and their events outlast a restart."`
+	HTTP           string            `name:"http" placeholder:"HOST:PORT" help:"Serve /metrics, /healthz and /readyz here."`
 
 	Broker   access.URL `group:"Broker" placeholder:"URL" help:"mqtt, mqtts, ws, wss or unix URL (default mqtt://127.0.0.1:1883)."`
 	Username string     `group:"Broker" help:"User name at the broker."`
@@ -54,17 +57,17 @@ type command struct {
 }
 
 func main() {
-	cli.Main("gateway", "Connects MQTT-SN clients to an MQTT broker.", &command{})
+	cli.Main("gateway", "Connects MQTT-SN and MQTT clients to an MQTT broker.", &command{})
 }
 
 func (c *command) Run(ctx context.Context) error {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
-	settings, advertise, err := c.load()
+	file, err := c.load()
 	if err != nil {
 		return err
 	}
-	following, err := c.following(advertise)
+	following, err := c.following(file.Gateway.Advertise)
 	if err != nil {
 		return err
 	}
@@ -74,27 +77,31 @@ func (c *command) Run(ctx context.Context) error {
 			return fmt.Errorf("--http: %w", err)
 		}
 	}
-	g, err := gateway.Listen(settings)
+	m, err := messaging.Listen(file, c.Data, slog.Default())
 	if err != nil {
 		return err
 	}
-	c.MQTTSN = settings.Address // a reload is judged by the address in use
+	g := m.Gateway
+	c.MQTTSN, c.MQTT = file.Listen.MQTTSN, file.Listen.MQTTGateway // a reload is judged by the addresses in use
 
 	group, ctx := errgroup.WithContext(ctx)
-	log := slog.With("mqttsn", g.Addr(), "broker", access.URL(settings.Broker.URL))
+	log := slog.With("mqttsn", g.Addr(), "broker", file.Broker.URL)
+	if m.MQTT != nil {
+		log = log.With("mqtt", m.MQTT.Addr())
+	}
 	if monitor != nil {
 		log = log.With("http", monitor.Addr())
-		group.Go(func() error { return serveMonitor(ctx, monitor, g) })
+		group.Go(func() error { return serveMonitor(ctx, monitor, m) })
 	}
 	if len(c.Coordinator) > 0 {
 		group.Go(func() error { return remote.Follow(ctx, g, following) })
 	}
-	group.Go(func() error { return g.Run(ctx) })
+	group.Go(func() error { return m.Run(ctx) })
 	log.Info("serving")
 	for ctx.Err() == nil {
 		select {
 		case <-hangups:
-			c.reload(g)
+			c.reload(m)
 		case <-ctx.Done():
 		}
 	}
@@ -106,24 +113,26 @@ func (c *command) Run(ctx context.Context) error {
 	return err
 }
 
-func (c *command) load() (settings gateway.Config, advertise string, err error) {
+func (c *command) load() (*config.File, error) {
 	file, err := config.Load(c.Config, c.override)
 	if err != nil {
-		return settings, "", err
+		return nil, err
 	}
-	if settings, err = file.GatewayConfig(); err != nil {
-		return settings, "", err
+	settings, err := file.GatewayConfig()
+	if err != nil {
+		return nil, err
 	}
 	if host, _ := hostport.Host(settings.Address); !hostport.IsLoopback(host) && len(settings.Subnets) == 0 && !file.Access.Open {
-		return settings, "", fmt.Errorf("%q is beyond loopback, and MQTT-SN has no passwords: "+
+		return nil, fmt.Errorf("%q is beyond loopback, and MQTT-SN has no passwords: "+
 			"say who may connect with --admit SUBNET or gateway.subnets", settings.Address)
 	}
-	settings.Logger = slog.Default()
-	return settings, file.Gateway.Advertise, nil
+	return file, nil
 }
 
 func (c *command) override(f *config.File) {
 	f.Listen.MQTTSN = cmp.Or(c.MQTTSN, f.Listen.MQTTSN)
+	f.Listen.MQTTGateway = cmp.Or(c.MQTT, f.Listen.MQTTGateway)
+	f.Access.Open = f.Access.Open || c.AllowAnonymous
 	f.Broker.URL = cmp.Or(c.Broker, f.Broker.URL, defaultBroker)
 	f.Broker.Username = cmp.Or(c.Username, f.Broker.Username)
 	f.Broker.TLS.CA = cmp.Or(c.BrokerCA, f.Broker.TLS.CA)
@@ -141,14 +150,16 @@ func (c *command) override(f *config.File) {
 	maps.Copy(f.Gateway.Predefined, c.Predefined)
 }
 
-func (c *command) reload(g *gateway.Gateway) {
-	settings, _, err := c.load()
+func (c *command) reload(m *messaging.Messaging) {
+	file, err := c.load()
+	if err == nil {
+		err = m.Reload(file)
+	}
 	if err != nil {
 		slog.Error("configuration refused", "error", err)
 		return
 	}
-	g.Admit(settings.Subnets)
-	slog.Info("configuration reloaded; all but the subnets takes a restart", "subnets", settings.Subnets)
+	slog.Info("configuration reloaded; all but who may connect, and their rights, takes a restart")
 }
 
 func (c *command) following(advertise string) (following remote.Config, err error) {

@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/net/netutil"
 
+	"github.com/priodex/priodex/internal/messaging"
 	"github.com/priodex/priodex/mqttsn/gateway"
 )
 
@@ -29,18 +30,18 @@ var (
 )
 
 // serveMonitor serves counts alone, with no topic or client named, and so asks for no token.
-func serveMonitor(ctx context.Context, listener net.Listener, g *gateway.Gateway) error {
+func serveMonitor(ctx context.Context, listener net.Listener, m *messaging.Messaging) error {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
-		prometheus.CollectorFunc(func(out chan<- prometheus.Metric) { collect(out, g.Stats()) }))
+		prometheus.CollectorFunc(func(out chan<- prometheus.Metric) { collect(out, m.Gateway.Stats()) }))
 	routes := http.NewServeMux()
 	routes.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
 	routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	routes.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
-		if g.Stats().BrokerConnected {
+		if err := m.Ready(); err == nil {
 			fmt.Fprintln(w, "ok")
 		} else {
-			http.Error(w, "the broker is not connected", http.StatusServiceUnavailable)
+			http.Error(w, err.Error(), http.StatusServiceUnavailable)
 		}
 	})
 	server := &http.Server{Handler: routes, ReadTimeout: monitorTimeout, WriteTimeout: monitorTimeout}

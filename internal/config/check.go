@@ -37,6 +37,7 @@ func (f *File) check() error {
 	f.checkListen(&found)
 	f.checkBroker(&found)
 	f.checkGateway(&found)
+	f.checkMQTT(&found)
 	f.checkEtcd(&found)
 	return errors.Join(found...)
 }
@@ -112,8 +113,8 @@ func (f *File) checkListen(found *problems) {
 	if isExposed("listen.http", f.Listen.HTTP) && len(f.Access.Tokens) == 0 {
 		found.add("listen.http", "%q is beyond loopback, where anyone could change the plan; add access.tokens, %s", f.Listen.HTTP, remedy)
 	}
-	if f.Broker.URL == "" && isExposed("listen.mqtt", f.Listen.MQTT) && len(f.Access.BrokerUsers) == 0 {
-		found.add("listen.mqtt", "%q is beyond loopback, where anyone could publish and read events; add access.broker_users, %s", f.Listen.MQTT, remedy)
+	if key, address := f.mqttListener(); (address != "" || f.Broker.URL == "") && isExposed(key, address) && len(f.Access.BrokerUsers) == 0 {
+		found.add(key, "%q is beyond loopback, where anyone could publish and read events; add access.broker_users, %s", address, remedy)
 	}
 	isExposed("listen.mqttsn", f.Listen.MQTTSN) // MQTT-SN has no credentials; the gateway admits by subnet
 }

@@ -23,6 +23,7 @@ type File struct {
 	Listen      Listen          `json:"listen"`
 	Broker      Broker          `json:"broker,omitzero"`
 	Gateway     Gateway         `json:"gateway,omitzero"`
+	MQTT        MQTT            `json:"mqtt,omitzero"`
 	Access      access.Settings `json:"access,omitzero"`
 	Limits      access.Limits   `json:"limits"`
 	Etcd        Etcd            `json:"etcd,omitzero"`
@@ -45,6 +46,8 @@ type Listen struct {
 	HTTP   string `json:"http"`
 	MQTT   string `json:"mqtt"`
 	MQTTSN string `json:"mqttsn"`
+	// MQTTGateway, if set, serves MQTT clients in front of an outside broker.
+	MQTTGateway string `json:"mqtt_gateway,omitempty"`
 }
 
 // Broker names an outside MQTT broker. With no URL, the embedded one runs.

@@ -1,9 +1,13 @@
 package hub
 
 import (
+	"errors"
+
 	"github.com/priodex/priodex/internal/base/message"
-	"github.com/priodex/priodex/internal/upstream"
 )
+
+// ErrBusy is a broker's answer to a publish that it has no room for yet.
+var ErrBusy = errors.New("too many publishes are waiting for the broker")
 
 // Broker is where sessions subscribe and publish. It hands each live event to
 // [Hub.Publish] once, however many filters match it. Its methods are called under
@@ -20,11 +24,3 @@ type Broker interface {
 
 // Share is one client's part in a subscription at the broker.
 type Share interface{ Cancel() }
-
-// Outside makes a connection to somebody's broker a [Broker].
-type Outside struct{ *upstream.Broker }
-
-// Subscribe implements [Broker].
-func (b Outside) Subscribe(filter string, qos byte, ready func(byte, error), retained func(message.Message)) Share {
-	return b.Broker.Subscribe(filter, qos, ready, retained)
-}

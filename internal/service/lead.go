@@ -42,7 +42,7 @@ func (s *Service) lead(ctx context.Context, records store.Store, generation uint
 		return nil
 	})
 	s.leading = c
-	s.api.Lead(&api.Term{Coordinator: c, Store: records})
+	s.api.Lead(&api.Term{Coordinator: c, Store: withMessages{records, s.messaging.Store}})
 	s.metrics.Lead(c)
 	return func() error {
 		s.api.Lead(nil)

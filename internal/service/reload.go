@@ -20,8 +20,7 @@ func (s *Service) Reload(ctx context.Context, file *config.File) error {
 			return fmt.Errorf("%s: changes only with a restart", key)
 		}
 	}
-	settings, err := file.GatewayConfig()
-	if err != nil {
+	if _, err := file.GatewayConfig(); err != nil {
 		return err
 	}
 	if s.leading != nil {
@@ -31,11 +30,7 @@ func (s *Service) Reload(ctx context.Context, file *config.File) error {
 	}
 	s.file = file
 	s.api.Configure(file)
-	s.gateway.Admit(settings.Subnets)
-	if s.broker != nil {
-		s.broker.SetUsers(file.Access.Users())
-	}
-	return nil
+	return s.messaging.Reload(file)
 }
 
 // fixedAtStart returns the settings that sockets were opened with, by key.
@@ -43,7 +38,7 @@ func fixedAtStart(file *config.File) map[string]any {
 	gateway := file.Gateway
 	gateway.Subnets, gateway.Advertise = nil, ""
 	return map[string]any{
-		"listen": file.Listen, "broker": file.Broker, "etcd": file.Etcd, "enforcement": file.Enforcement,
+		"listen": file.Listen, "broker": file.Broker, "mqtt": file.MQTT, "etcd": file.Etcd, "enforcement": file.Enforcement,
 		"access.tls": file.Access.TLS, "limits.connections": file.Limits.Connections,
 		"gateway (other than its subnets and advertise)": gateway,
 	}

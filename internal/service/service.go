@@ -3,7 +3,6 @@ package service
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -14,18 +13,18 @@ import (
 	"github.com/priodex/priodex/internal/api"
 	"github.com/priodex/priodex/internal/api/dashboard"
 	"github.com/priodex/priodex/internal/api/metrics"
-	"github.com/priodex/priodex/internal/broker"
 	"github.com/priodex/priodex/internal/config"
 	"github.com/priodex/priodex/internal/coordinator"
 	"github.com/priodex/priodex/internal/coordinator/cluster"
 	"github.com/priodex/priodex/internal/coordinator/store"
+	"github.com/priodex/priodex/internal/messaging"
 	"github.com/priodex/priodex/mqttsn/gateway"
 )
 
 // Config is what a service starts from.
 type Config struct {
 	File *config.File
-	// Data is the folder of the store. It is not used with etcd.
+	// Data is the folder of the state and the messages. With etcd it holds only the latter, and may be empty.
 	Data    string
 	Version string
 	Logger  *slog.Logger
@@ -33,14 +32,14 @@ type Config struct {
 
 // Service is a running coordinator.
 type Service struct {
-	// HTTP, MQTT and MQTTSN are the addresses in use. MQTT is empty with an outside broker.
+	// HTTP, MQTT and MQTTSN are the addresses in use. MQTT is empty if nothing listens for it.
 	HTTP, MQTT, MQTTSN string
 
-	log     *slog.Logger
-	broker  *broker.Broker
-	gateway *gateway.Gateway
-	api     *api.Server
-	metrics *metrics.Metrics
+	log       *slog.Logger
+	messaging *messaging.Messaging
+	gateway   *gateway.Gateway
+	api       *api.Server
+	metrics   *metrics.Metrics
 	// stops end the parts, last first.
 	stops  []func() error
 	failed chan error
@@ -78,7 +77,7 @@ func (s *Service) start(ctx context.Context, c Config) error {
 		listener.Close() // the server has closed it, unless it never ran
 		return nil
 	})
-	if err := s.startMessaging(serverTLS); err != nil {
+	if err := s.startMessaging(c.Data); err != nil {
 		return err
 	}
 	apiConfig := api.Config{
@@ -101,29 +100,23 @@ func (s *Service) start(ctx context.Context, c Config) error {
 	return err
 }
 
-func (s *Service) startMessaging(serverTLS *tls.Config) error {
-	settings, err := s.file.GatewayConfig()
-	if err != nil {
+func (s *Service) startMessaging(data string) (err error) {
+	if s.messaging, err = messaging.Listen(s.file, data, s.log); err != nil {
 		return err
 	}
-	if s.file.Broker.URL == "" {
-		s.broker, err = broker.Start(broker.Config{Address: s.file.Listen.MQTT, Users: s.file.Access.Users(), TLS: serverTLS, Logger: s.log})
-		if err != nil {
-			return fmt.Errorf("the embedded broker (--mqtt): %w", err)
+	s.gateway = s.messaging.Gateway
+	s.run("the gateway", s.messaging.Run)
+	if s.messaging.MQTT != nil {
+		s.MQTT = s.messaging.MQTT.Addr().String()
+		s.metrics.CountBrokerDiscards(s.messaging.MQTT.Dropped)
+		if data == "" {
+			s.log.Warn("retained messages and kept sessions are in memory only; name a folder for them with --data")
 		}
-		s.stops = append(s.stops, s.broker.Close)
-		s.metrics.CountBrokerDiscards(s.broker.Dropped)
-		s.MQTT, settings.Broker = s.broker.Addr().String(), gateway.BrokerConfig{Dial: s.broker.Dial}
-	}
-	settings.Logger = s.log
-	if s.gateway, err = gateway.Listen(settings); err != nil {
-		return fmt.Errorf("the gateway (--mqttsn): %w", err)
 	}
 	s.MQTTSN = s.gateway.Addr().String()
-	if !s.gateway.Addr().Addr().IsLoopback() && len(settings.Subnets) == 0 {
+	if settings, err := s.file.GatewayConfig(); err == nil && !s.gateway.Addr().Addr().IsLoopback() && len(settings.Subnets) == 0 {
 		s.log.Warn("the gateway admits every address; list the subnets of the links, or gateway.subnets", "mqttsn", s.MQTTSN)
 	}
-	s.run("the gateway", s.gateway.Run)
 	return nil
 }
 
@@ -141,10 +134,7 @@ func (s *Service) leadAlone(ctx context.Context, folder string) error {
 }
 
 func (s *Service) ready() error {
-	if !s.gateway.Stats().BrokerConnected {
-		return errors.New("the gateway is not connected to its broker")
-	}
-	return nil
+	return s.messaging.Ready()
 }
 
 // run starts a part that lasts until Close.

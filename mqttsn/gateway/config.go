@@ -38,7 +38,8 @@ type Config struct {
 	// DTLS, if set, is the only way in: the port then ignores plain packets.
 	DTLS *DTLS
 	// Hub is for priodex's own commands, which serve several protocols from one
-	// scheduler. It takes the place of Broker and of the limits on topics, and its owner runs it.
+	// scheduler. It takes the place of the limits on topics. If it has a broker,
+	// that takes the place of Broker, and the hub's owner runs it.
 	Hub *hub.Hub
 }
 

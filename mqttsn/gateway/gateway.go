@@ -30,7 +30,7 @@ type Gateway struct {
 	logger *slog.Logger
 	conn   *socket.Conn
 	hub    *hub.Hub
-	// upstream is nil if the hub is somebody else's.
+	// upstream is nil if the hub came with a broker.
 	upstream  *upstream.Broker
 	announcer *announcer // nil without discovery
 	tunnels   *tunnels   // nil without DTLS
@@ -50,10 +50,12 @@ func Listen(config Config) (*Gateway, error) {
 	var err error
 	if g.hub == nil {
 		g.hub = hub.New(route.Limits{Topics: config.Limits.Topics, Streams: config.Limits.TopicIDs}, g.logger)
+	}
+	if g.hub.Broker == nil {
 		if g.upstream, err = config.Broker.open(g.logger, g.hub.Publish); err != nil {
 			return nil, err
 		}
-		g.hub.Broker = hub.Outside{Broker: g.upstream}
+		g.hub.Broker = outside{g.upstream}
 	}
 	g.core = newCore(config, g.hub.Table, lockedBroker{g}, g.hub.Origin, g.wakeSender)
 	if g.conn, err = socket.Listen(config.Address); err != nil {

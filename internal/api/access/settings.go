@@ -10,7 +10,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/plan"
 )
 
@@ -18,9 +17,9 @@ import (
 type Settings struct {
 	// Tokens are the API's credentials. With none, every caller is an operator.
 	Tokens []Token `json:"tokens,omitempty"`
-	// BrokerUsers may connect to the embedded broker. With none, anybody may.
+	// BrokerUsers may connect over MQTT. With none, anybody may.
 	BrokerUsers []User `json:"broker_users,omitempty"`
-	// TLS protects the API and the embedded broker.
+	// TLS protects the API and the MQTT listener.
 	TLS TLS `json:"tls,omitzero"`
 	// Hosts are the DNS names under which the API is reached.
 	Hosts []string `json:"hosts,omitempty"`
@@ -28,12 +27,6 @@ type Settings struct {
 	Origins []string `json:"origins,omitempty"`
 	// Open permits listening beyond loopback with no credentials.
 	Open bool `json:"let_anyone_on_the_network_in,omitempty"`
-}
-
-// User is an account on the embedded broker.
-type User struct {
-	Name     string `json:"name"`
-	Password Secret `json:"password"`
 }
 
 // Role is what a token is for.
@@ -75,18 +68,6 @@ const (
 	minTokenLength      = 16
 )
 
-// Users returns the embedded broker's passwords by name.
-func (s Settings) Users() map[string]string {
-	if len(s.BrokerUsers) == 0 {
-		return nil
-	}
-	users := make(map[string]string, len(s.BrokerUsers))
-	for _, user := range s.BrokerUsers {
-		users[user.Name] = user.Password.Reveal()
-	}
-	return users
-}
-
 // problems collects field errors.
 type problems []error
 
@@ -98,16 +79,7 @@ func (p *problems) add(path, format string, args ...any) {
 func (s Settings) Validate() error {
 	var found problems
 	s.validateTokens(&found)
-	names := map[string]bool{}
-	for i, user := range s.BrokerUsers {
-		if user.Name == "" || names[user.Name] {
-			found.add(fmt.Sprintf("access.broker_users[%d].name", i), "each user needs a name of its own")
-		}
-		if user.Password.Reveal() == "" {
-			found.add(fmt.Sprintf("access.broker_users[%d].password", i), "a user needs a password")
-		}
-		names[user.Name] = true
-	}
+	s.validateUsers(&found)
 	for i, host := range s.Hosts {
 		if host == "" || strings.ContainsAny(host, ":/* ") {
 			found.add(fmt.Sprintf("access.hosts[%d]", i), "must be a DNS name alone, such as priodex.example.org")
@@ -165,15 +137,8 @@ func (t Token) validateGrant(path string, found *problems) {
 			found.add(fmt.Sprintf("%s.ids[%d]", path, i), "must be an id, or a prefix that ends in *")
 		}
 	}
-	checkFilters := func(key string, filters []string) {
-		for i, filter := range filters {
-			if err := topic.CheckFilter(filter); err != nil {
-				found.add(fmt.Sprintf("%s.%s[%d]", path, key, i), "%v", err)
-			}
-		}
-	}
-	checkFilters("topics", t.Topics)
-	checkFilters("floor_topics", t.FloorTopics)
+	found.addFilters(path+".topics", t.Topics)
+	found.addFilters(path+".floor_topics", t.FloorTopics)
 	if t.WeightBudget != nil && *t.WeightBudget <= 0 {
 		found.add(path+".weight_budget", "must be above 0")
 	}

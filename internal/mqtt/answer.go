@@ -1,0 +1,100 @@
+package mqtt
+
+import (
+	"errors"
+
+	"github.com/priodex/priodex/internal/mqtt/packet"
+	"github.com/priodex/priodex/internal/route"
+)
+
+// answer is a PUBACK, PUBREC or PUBCOMP that waits for the disk, for an outside broker, or for those before it.
+type answer struct {
+	packet.Ack
+	settled bool
+	// fatal, if set, ends the connection in place of the answer.
+	fatal error
+}
+
+// answer sends an acknowledgement after those that are still waiting.
+func (c *conn) answer(ack packet.Ack) {
+	if c.answers.Len() == 0 {
+		c.replyAck(ack)
+	} else {
+		c.answers.Push(&answer{Ack: ack, settled: true})
+	}
+}
+
+// answerOnceKept sends an acknowledgement when all changes so far are on disk.
+func (c *conn) answerOnceKept(ack packet.Ack) {
+	pending := &answer{Ack: ack}
+	c.answers.Push(pending)
+	c.store.After(func(err error) {
+		if err != nil {
+			c.table.Discard(route.NotKept)
+			// The event has been routed. Refused, it would come again as a new one, so QoS 2 is left for the client to repeat.
+			if err = packet.Errorf(packet.QuotaExceeded, "%v", err); ack.Kind != packet.PUBACK {
+				pending.fatal, err = err, nil
+			}
+		}
+		c.settle(pending, err)
+	})
+}
+
+// refuse turns a publish down. The error, if there is one, ends the connection.
+func (c *conn) refuse(ack packet.Ack, qos byte, cause error) error {
+	refusal := refusalOf(cause)
+	switch refusal.Reason {
+	case packet.ProtocolError, packet.TopicNameInvalid:
+		c.table.Discard(route.InvalidTopic)
+		return refusal
+	case packet.NotAuthorized:
+		c.table.Discard(route.NotAuthorized)
+	case packet.PayloadFormatInvalid:
+		c.table.Discard(route.Malformed)
+	}
+	if qos == 0 {
+		c.warnOfRefusal(refusal)
+		return nil
+	}
+	pending := &answer{Ack: ack}
+	c.answers.Push(pending)
+	c.settle(pending, refusal)
+	return nil
+}
+
+func refusalOf(err error) *packet.Error {
+	if refusal, ok := errors.AsType[*packet.Error](err); ok {
+		return refusal
+	}
+	return &packet.Error{Reason: packet.UnspecifiedError, Text: err.Error()}
+}
+
+func isFinal(reason packet.Reason) bool {
+	return reason == packet.NotAuthorized || reason == packet.TopicNameInvalid || reason == packet.PacketTooLarge || reason == packet.PayloadFormatInvalid
+}
+
+func (c *conn) warnOfRefusal(refusal *packet.Error) {
+	c.warn("refused an MQTT publish: "+refusal.Reason.String(), c.who("cause", refusal.Text)...)
+}
+
+// settle gives an answer its outcome, and sends those that wait no longer.
+func (c *conn) settle(pending *answer, err error) {
+	if pending.settled = true; err != nil {
+		refusal := refusalOf(err)
+		c.warnOfRefusal(refusal)
+		pending.Reason, pending.Text = refusal.Reason, c.explain(refusal.Text)
+		// Before MQTT 5 the only way to refuse is to hang up. The client then tries again, so that is only for what may pass.
+		if c.version < packet.V5 && !isFinal(refusal.Reason) {
+			pending.fatal = refusal
+		}
+	}
+	for c.answers.Len() > 0 && (*c.answers.At(0)).settled {
+		if next := c.answers.Pop(); next.fatal != nil {
+			c.close(next.fatal)
+		} else {
+			c.replyAck(next.Ack)
+		}
+	}
+	c.answers.Shrink()
+	c.resume()
+}
