@@ -12,7 +12,9 @@ type Stats struct {
 	Links                []LinkStats  `json:"links,omitempty"`
 	// Discards counts what was not delivered, by a fixed set of reasons.
 	Discards map[string]uint64 `json:"discards,omitempty"`
-	Checks   CheckStats        `json:"checks"`
+	// BrokerIncidents counts, by kind, the requests that an outside broker did not take as they were.
+	BrokerIncidents map[string]uint64 `json:"broker_incidents,omitempty"`
+	Checks          CheckStats        `json:"checks"`
 	// Subscriptions has an entry for each subscription that has been offered an event.
 	Subscriptions []SubscriptionStats `json:"subscriptions,omitempty"`
 }

@@ -46,6 +46,7 @@ type command struct {
 	Password string     `group:"Broker" env:"PRIODEX_BROKER_PASSWORD" help:"Its password."`
 	BrokerCA string     `group:"Broker" name:"broker-ca" placeholder:"FILE" help:"PEM file of the authorities to trust for the broker."`
 	ClientID string     `group:"Broker" placeholder:"ID" help:"A client id of this gateway's own, under which the broker keeps QoS 1 and 2 events during an outage."`
+	Preset   string     `group:"Broker" name:"broker-preset" placeholder:"NAME" help:"Limits that the broker does not announce: aws-iot, azure-event-grid or nats."`
 
 	Coordinator []string `group:"Coordinator" placeholder:"URL" help:"Follow its plan. Several are tried in turn."`
 	Name        string   `group:"Coordinator" help:"This gateway's name there (default: the host's name)."`
@@ -137,6 +138,7 @@ func (c *command) override(f *config.File) {
 	f.Broker.Username = cmp.Or(c.Username, f.Broker.Username)
 	f.Broker.TLS.CA = cmp.Or(c.BrokerCA, f.Broker.TLS.CA)
 	f.Broker.ClientID = cmp.Or(c.ClientID, f.Broker.ClientID)
+	f.Broker.Limits.Preset = cmp.Or(c.Preset, f.Broker.Limits.Preset)
 	f.Gateway.Advertise = cmp.Or(c.Advertise, f.Gateway.Advertise)
 	if c.Password != "" {
 		f.Broker.Password = access.NewSecret(c.Password)

@@ -24,9 +24,10 @@ const (
 
 // These have the names that a coordinator gives the gateways that follow it.
 var (
-	clientsMetric  = prometheus.NewDesc("priodex_gateway_clients", "MQTT-SN clients.", nil, nil)
-	brokerMetric   = prometheus.NewDesc("priodex_gateway_broker_connected", "Whether the gateway reaches its broker.", nil, nil)
-	discardsMetric = prometheus.NewDesc("priodex_discards_total", "Events and packets that were not delivered.", []string{"reason"}, nil)
+	clientsMetric   = prometheus.NewDesc("priodex_gateway_clients", "MQTT-SN clients.", nil, nil)
+	brokerMetric    = prometheus.NewDesc("priodex_gateway_broker_connected", "Whether the gateway reaches its broker.", nil, nil)
+	incidentsMetric = prometheus.NewDesc("priodex_broker_incidents_total", "Requests that an outside broker did not take as they were.", []string{"kind"}, nil)
+	discardsMetric  = prometheus.NewDesc("priodex_discards_total", "Events and packets that were not delivered.", []string{"reason"}, nil)
 )
 
 // serveMonitor serves counts alone, with no topic or client named, and so asks for no token.
@@ -59,6 +60,9 @@ func collect(out chan<- prometheus.Metric, stats gateway.Stats) {
 	}
 	out <- prometheus.MustNewConstMetric(brokerMetric, prometheus.GaugeValue, connected)
 	out <- prometheus.MustNewConstMetric(clientsMetric, prometheus.GaugeValue, float64(stats.Clients))
+	for kind, count := range stats.BrokerIncidents {
+		out <- prometheus.MustNewConstMetric(incidentsMetric, prometheus.CounterValue, float64(count), kind)
+	}
 	for reason, count := range stats.Discards {
 		out <- prometheus.MustNewConstMetric(discardsMetric, prometheus.CounterValue, float64(count), reason)
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/priodex/priodex/internal/api/access"
 	"github.com/priodex/priodex/internal/base/textfile"
+	"github.com/priodex/priodex/internal/upstream/dial"
 	"github.com/priodex/priodex/plan"
 	"github.com/priodex/priodex/sdn"
 )
@@ -58,6 +59,8 @@ type Broker struct {
 	TLS      access.TLS    `json:"tls,omitzero"`
 	// ClientID, if set, has the broker keep QoS 1 and 2 events while the connection is down.
 	ClientID string `json:"client_id,omitempty"`
+	// Limits are those that the broker does not announce.
+	Limits dial.Limits `json:"limits,omitzero"`
 }
 
 // Etcd names the cluster that holds the state. With no endpoints, a folder holds it.

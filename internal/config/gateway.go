@@ -11,6 +11,7 @@ import (
 
 	"github.com/priodex/priodex/internal/api/access"
 	"github.com/priodex/priodex/internal/base/hostport"
+	"github.com/priodex/priodex/internal/upstream/dial"
 	"github.com/priodex/priodex/mqttsn/gateway"
 	"github.com/priodex/priodex/plan"
 )
@@ -52,6 +53,7 @@ func (f *File) GatewayConfig() (gateway.Config, error) {
 		Retry: time.Duration(g.Retry), SessionExpiry: time.Duration(g.SessionExpiry), Limits: g.Limits,
 		Broker: gateway.BrokerConfig{
 			URL: f.Broker.URL.Reveal(), Username: f.Broker.Username, Password: f.Broker.Password.Reveal(), ClientID: f.Broker.ClientID,
+			Limits: f.Broker.Limits,
 		},
 	}
 	var err error
@@ -112,7 +114,8 @@ func (f *File) checkGateway(found *problems) {
 		*found = append(*found, err)
 		return
 	}
-	if f.Broker.URL == "" {
+	checkLimits(found, "broker.limits", f.Broker.Limits)
+	if settings.Broker.Limits = (dial.Limits{}); f.Broker.URL == "" {
 		settings.Broker = gateway.BrokerConfig{URL: "localhost"} // stands for the embedded one
 	}
 	// The gateway starts each message with the name of the setting.
@@ -125,5 +128,12 @@ func (f *File) checkGateway(found *problems) {
 		default:
 			found.add("gateway."+key, "%s", problem)
 		}
+	}
+}
+
+func checkLimits(found *problems, section string, limits dial.Limits) {
+	for _, err := range flatten(limits.Validate()) {
+		key, problem, _ := strings.Cut(err.Error(), ": ")
+		found.add(section+"."+key, "%s", problem)
 	}
 }

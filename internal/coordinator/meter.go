@@ -54,7 +54,7 @@ func (c *Coordinator) sample(now time.Time) {
 		next.counts = append(next.counts, p.stats.Subscriptions)
 		next.gateways = append(next.gateways, GatewayStatus{
 			Name: name, Address: p.Address, Connected: now.Sub(p.heard) < silentAfter,
-			BrokerConnected: p.stats.BrokerConnected, Clients: p.stats.Clients, Discards: p.stats.Discards,
+			BrokerConnected: p.stats.BrokerConnected, Clients: p.stats.Clients, Discards: p.stats.Discards, BrokerIncidents: p.stats.BrokerIncidents,
 		})
 	}
 	c.measured.Store(next)

@@ -59,6 +59,7 @@ type GatewayStatus struct {
 	BrokerConnected bool              `json:"broker_connected"`
 	Clients         int               `json:"clients"`
 	Discards        map[string]uint64 `json:"discards,omitempty"`
+	BrokerIncidents map[string]uint64 `json:"broker_incidents,omitempty"`
 }
 
 // Status describes the system as of the latest plan and sample.

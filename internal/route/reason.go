@@ -33,6 +33,7 @@ const (
 	InvalidTopic
 	Duplicate
 	BrokerUnavailable
+	BrokerRefused
 	HandshakeFailed
 	NotKept
 	RetainedLimit
@@ -69,6 +70,7 @@ var reasons = [Reasons]struct {
 	InvalidTopic:      {"invalid_topic", false},
 	Duplicate:         {"duplicate", false},
 	BrokerUnavailable: {"broker_unavailable", false},
+	BrokerRefused:     {"broker_refused", false},
 	HandshakeFailed:   {"handshake_failed", true},
 	NotKept:           {"not_kept", true},
 	RetainedLimit:     {"retained_limit", true},

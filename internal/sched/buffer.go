@@ -58,7 +58,7 @@ func (q *Queue) rebuffer() {
 // makeRoomInBuffer evicts the newest events of lower classes, the lowest first, and reports whether that was enough.
 func (q *Queue) makeRoomInBuffer(item *Item) bool {
 	b := q.buffer
-	if b == nil {
+	if b == nil || item.Retained && q.Len() == 0 { // state will not come again, and its receiver bounds it
 		return true
 	}
 	for class := len(b.classes) - 1; b.packets >= b.limit || b.bytes+len(item.Payload) > maxBufferBytes; {

@@ -62,6 +62,9 @@ func (r *Receiver) Waiting() []*Queue { return r.waiting }
 // Events returns the number of waiting events.
 func (r *Receiver) Events() int { return r.events }
 
+// Bytes returns what the waiting events count against Limits.Bytes.
+func (r *Receiver) Bytes() int { return r.bytes }
+
 // count books an item that has just been added (1) or removed (-1).
 func (q *Queue) count(item *Item, change int) {
 	size := len(item.Payload)

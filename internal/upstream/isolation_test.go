@@ -252,7 +252,7 @@ func TestAFloodAtTheBrokersRateDelaysOnlyItsSender(t *testing.T) {
 	require.NoError(t, g.result(g.publish(Event{Topic: "alarm", QoS: 1, From: "good"})))
 	assert.Less(t, flooded.Load(), int64(100))
 	testenv.Await(t, "the flood", func() bool { return flooded.Load() == 150 })
-	assert.Equal(t, mqtttest.AWSCounts{Connects: 1}, aws.Counts())
+	assert.Equal(t, mqtttest.AWSCounts{Connects: 3}, aws.Counts())
 }
 
 func TestUnannouncedBoundOnFiltersIsLearned(t *testing.T) {

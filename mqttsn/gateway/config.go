@@ -15,6 +15,7 @@ import (
 	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/internal/hub"
 	"github.com/priodex/priodex/internal/upstream"
+	"github.com/priodex/priodex/internal/upstream/dial"
 )
 
 // Config describes a gateway. Only Address and Broker are required.
@@ -54,13 +55,18 @@ type BrokerConfig struct {
 	// ClientID, if set, has the broker keep the gateway's session, and so its
 	// QoS 1 and 2 events, while the connection is down.
 	ClientID string
+	// Limits are those that the broker does not announce.
+	Limits BrokerLimits
 }
+
+// BrokerLimits are what a broker allows, by a preset or one by one. docs/brokers.md describes them.
+type BrokerLimits = dial.Limits
 
 // open prepares the connection, and does no I/O.
 func (b BrokerConfig) open(logger *slog.Logger, events func([]upstream.Event)) (*upstream.Broker, error) {
 	return upstream.New(upstream.Config{
 		URL: b.URL, Username: b.Username, Password: b.Password, TLS: b.TLS, Dial: b.Dial, ClientID: b.ClientID,
-		Logger: logger, Events: events,
+		Limits: b.Limits, Logger: logger, Events: events,
 	})
 }
 

@@ -2,17 +2,12 @@ package gateway
 
 import (
 	"cmp"
-	"strings"
+	"errors"
 	"time"
-	"unicode"
-	"unicode/utf8"
 
 	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/mqttsn"
 )
-
-// maxClientID is above the specification's 23 bytes, which a UUID exceeds.
-const maxClientID = 128
 
 // greeting is a CONNECT. While it waits for a will it leaves the session alone,
 // so that a stray copy of the packet cannot interrupt the session that it began.
@@ -26,8 +21,8 @@ type greeting struct {
 }
 
 func (c *core) onConnect(from path, p *mqttsn.Packet) {
-	if p.ClientID == "" || len(p.ClientID) > maxClientID || !utf8.ValidString(p.ClientID) || strings.ContainsFunc(p.ClientID, unicode.IsControl) {
-		c.refuse(from, route.Malformed, mqttsn.NotSupported)
+	if err := checkClientID(p.ClientID); err != nil {
+		c.refuse(from, p.ClientID, route.Malformed, err)
 		return
 	}
 	g := greeting{
@@ -45,8 +40,13 @@ func (c *core) onConnect(from path, p *mqttsn.Packet) {
 	c.connect(from, &g)
 }
 
-func (c *core) refuse(to path, why route.Reason, code mqttsn.ReturnCode) {
-	c.Discard(why)
+// refuse turns a CONNECT down.
+func (c *core) refuse(to path, id string, why route.Reason, err error) {
+	c.decline(to.remote, id, why, "a CONNECT", "reason", err)
+	code := mqttsn.NotSupported
+	if why == route.ClientLimit {
+		code = mqttsn.Congestion
+	}
 	c.replyTo(to, mqttsn.Packet{Type: mqttsn.ConnAck, Code: code})
 }
 
@@ -54,10 +54,10 @@ func (c *core) connect(from path, g *greeting) {
 	s := c.byID[g.id]
 	switch {
 	case s != nil && s.identity != g.identity:
-		c.refuse(from, route.NotAdmitted, mqttsn.NotSupported)
+		c.refuse(from, g.id, route.NotAdmitted, errors.New("the client id belongs to another DTLS identity"))
 		return
 	case s == nil && len(c.byID) >= c.config.Limits.Clients:
-		c.refuse(from, route.ClientLimit, mqttsn.Congestion)
+		c.refuse(from, g.id, route.ClientLimit, errors.New("limits.clients is reached"))
 		return
 	}
 	// The network may deliver a CONNECT twice, the copy after a SUBSCRIBE. To

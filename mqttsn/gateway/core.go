@@ -22,7 +22,7 @@ const (
 
 // broker is what the core asks of the MQTT side. Callbacks come later, never from within the call.
 type broker interface {
-	// subscribe leads to onSubscribed, and then to PublishRetained unless sub was handed over.
+	// subscribe leads to onSubscribed, and then to onRetained unless sub was handed over.
 	subscribe(sub *subscription) share
 	publish(m message.Message, done func(error)) error
 	connected() bool
@@ -47,10 +47,15 @@ type core struct {
 	// greetings are the CONNECTs that wait for a will.
 	greetings map[address]*greeting
 	// lateWills wait for the broker to come back.
-	lateWills ring.Ring[message.Message]
+	lateWills ring.Ring[lateWill]
 	farewells *rate.Limiter
 	// siblings lists each subscriber's sessions.
 	siblings map[string][]*session
+
+	// backlogged lists the sessions that have a backlog of retained messages.
+	backlogged   []*session
+	backlogBytes int
+	explanations explanations
 
 	output
 	recovery
@@ -105,6 +110,7 @@ func (c *core) collect(empty []outgoing) ([]outgoing, time.Duration) {
 		c.runTimers(c.timers[0])
 	}
 	c.serveChecks()
+	c.drainBacklogs()
 	c.Dispatch()
 	for len(c.waking) > 0 {
 		s := c.waking[0]

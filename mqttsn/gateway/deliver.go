@@ -36,6 +36,9 @@ type outbox struct {
 
 // Accept implements [route.Session].
 func (s *session) Accept(stream *route.Stream, item sched.Item) (bool, route.Reason) {
+	if s.backlog != nil {
+		s.supersede(item.Topic)
+	}
 	switch {
 	case len(item.Payload) > s.core.config.Limits.Payload:
 		return false, route.TooLarge
@@ -126,7 +129,7 @@ func (c *core) sendEvent(s *session, t *clientTopic, item *sched.Item) int {
 	out := outgoing{
 		peer:    s.peer,
 		data:    item.Payload,
-		flags:   mqttsn.Flags{QoS: mqttsn.QoS(item.QoS), Retain: item.Retained, Dup: item.Again, TopicKind: id.kind},
+		flags:   mqttsn.Flags{QoS: mqttsn.QoS(item.QoS), Retain: item.Retained, Dup: item.Again && !s.withoutDup, TopicKind: id.kind},
 		topicID: id.id,
 		dscp:    c.mark(s, treatment.Class, item.Ticket, len(item.Payload), meant),
 	}

@@ -70,7 +70,11 @@ func Listen(config Config) (*Gateway, error) {
 			return nil, fmt.Errorf("discovery: %w", err)
 		}
 	}
-	g.hub.Report(func(stats *Stats) { stats.Checks = CheckStats(g.core.checks.Stats()) })
+	g.hub.Report(func(stats *Stats) {
+		if stats.Checks = CheckStats(g.core.checks.Stats()); g.upstream != nil {
+			stats.BrokerIncidents = g.upstream.Incidents()
+		}
+	})
 	return g, nil
 }
 
@@ -171,9 +175,13 @@ func (b lockedBroker) subscribe(sub *subscription) share {
 	ready := func(granted byte, err error) { h.Do(func() { c.onSubscribed(sub, granted, err) }) }
 	var retained func(message.Message)
 	if !sub.handedOver {
-		retained = func(m message.Message) { h.Do(func() { c.PublishRetained(&sub.Subscription, &m) }) }
+		retained = func(m message.Message) { h.Do(func() { c.onRetained(sub, &m) }) }
 	}
-	return h.Broker.Subscribe(sub.Filter, sub.QoS, ready, retained)
+	share := h.Broker.Subscribe(sub.Filter, sub.QoS, ready, retained)
+	if revocable, ok := share.(*upstream.Subscription); ok {
+		revocable.OnRevoked(func(err error) { h.Do(func() { c.onRevoked(sub, err) }) })
+	}
+	return share
 }
 
 func (b lockedBroker) publish(m message.Message, done func(error)) error {

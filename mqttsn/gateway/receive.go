@@ -10,12 +10,12 @@ import (
 // receive handles one datagram, which it does not keep.
 func (c *core) receive(from path, datagram []byte) {
 	if !c.admits(from.remote.Addr()) {
-		c.Discard(route.NotAdmitted)
+		c.decline(from.remote, "", route.NotAdmitted, "a packet from outside the admitted subnets")
 		return
 	}
 	envelope, inner, err := mqttsn.Unwrap(datagram)
 	if err != nil {
-		c.Discard(route.Malformed)
+		c.decline(from.remote, "", route.Malformed, "a malformed packet", "reason", err)
 		return
 	}
 	from.node = string(envelope.Node)
@@ -24,9 +24,9 @@ func (c *core) receive(from path, datagram []byte) {
 		c.Discard(route.Flooding)
 		return
 	}
-	p, err := mqttsn.Decode(inner)
+	p, err := decodeLeniently(inner)
 	if err != nil {
-		c.Discard(route.Malformed)
+		c.decline(from.remote, "", route.Malformed, "a malformed packet", "reason", err)
 		if errors.Is(err, mqttsn.ErrVersion) {
 			c.replyTo(from, mqttsn.Packet{Type: mqttsn.ConnAck, Code: mqttsn.NotSupported})
 		}
@@ -48,7 +48,7 @@ func (c *core) receive(from path, datagram []byte) {
 	default:
 		switch {
 		case p.Type == mqttsn.Publish && p.QoS < 0:
-			c.onPublish(s, &p)
+			c.onPublish(s, from.remote, &p)
 		case s == nil:
 			c.turnAway(from, p.Type)
 		default:
@@ -64,7 +64,7 @@ func (c *core) receiveInSession(s *session, p *mqttsn.Packet) {
 	case mqttsn.RegAck:
 		c.onRegAck(s, p)
 	case mqttsn.Publish:
-		c.onPublish(s, p)
+		c.onPublish(s, s.peer.remote, p)
 	case mqttsn.PubRel:
 		c.onPubRel(s, p)
 	case mqttsn.PubAck:

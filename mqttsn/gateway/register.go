@@ -68,6 +68,10 @@ func (c *core) repeatRegistrations(s *session) {
 	s.registerRetry.tries = min(s.registerRetry.tries+1, maxRetries)
 	for len(s.registrations) > 0 {
 		t := s.registrations[0]
+		if s.ignoresRegister(t) {
+			s.setRegistration(t, registered)
+			continue
+		}
 		if t.tries > maxRetries { // the client is alive but ignores REGISTER
 			t.tries = 0
 			c.dropTopic(s, t)
@@ -78,6 +82,7 @@ func (c *core) repeatRegistrations(s *session) {
 
 func (c *core) onRegAck(s *session, p *mqttsn.Packet) {
 	var t *clientTopic
+	s.answersRegister = true
 	answers := func(t *clientTopic) bool { return t != nil && t.tries > 0 && t.messageID == p.MessageID }
 	if i := slices.IndexFunc(s.registrations, answers); i >= 0 {
 		t = s.registrations[i]

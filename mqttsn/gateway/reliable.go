@@ -137,6 +137,11 @@ func (c *core) onPubAck(s *session, p *mqttsn.Packet) {
 			s.returnFlight()
 		}
 		s.registerAgain(fl.topic)
+	case s.rejectsDup(p.Code):
+		if fl.stage == awaitingAck {
+			fl.retry = retry{}
+			s.returnFlight()
+		}
 	default:
 		c.abandonFlight(s, route.TopicRefused)
 	}

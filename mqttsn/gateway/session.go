@@ -84,6 +84,10 @@ type session struct {
 	registered                 int
 	lastTopicID, lastMessageID uint16
 	receipts                   []receipt
+	// backlog is nil unless a retained set is too large for the queues.
+	backlog *backlog
+	// These say what the client has shown that it understands.
+	answersRegister, withoutDup bool
 
 	outbox
 	// period is the keep-alive, or the sleep's duration.
@@ -185,7 +189,7 @@ func (s *session) Placed() {
 func (c *core) lose(s *session, why string) {
 	c.config.Logger.Debug("lost a client", "client", s.client.ID, "reason", why)
 	if s.will != nil {
-		c.publishWill(s.will.event())
+		c.publishWill(lateWill{s.will.event(s.client.ID), s.client.Address(), c.Now + min(c.config.SessionExpiry, never-c.Now)})
 	}
 	c.disconnect(s)
 }

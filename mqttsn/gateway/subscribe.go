@@ -15,6 +15,8 @@ type subscription struct {
 	alias   alias
 	// messageID and topicID are those of the SUBACK.
 	messageID, topicID uint16
+	// retained counts the retained events that it has been offered.
+	retained int32
 	// handedOver says that the subscription came from another flow, and so has had its retained events.
 	handedOver bool
 }
@@ -33,23 +35,23 @@ func (s *session) subscription(filter string) *subscription {
 }
 
 // filterOf resolves the topic of a SUBSCRIBE or UNSUBSCRIBE.
-func (c *core) filterOf(p *mqttsn.Packet) (filter string, ok bool) {
+func (c *core) filterOf(p *mqttsn.Packet) (string, error) {
 	if p.TopicKind != mqttsn.Normal {
 		return c.nameOf(nil, p)
 	}
-	return c.Intern(p.Topic), topic.CheckFilter(p.Topic) == nil
+	return c.Intern(p.Topic), topic.CheckFilter(p.Topic)
 }
 
 func (c *core) onSubscribe(s *session, p *mqttsn.Packet) {
-	filter, ok := c.filterOf(p)
+	filter, err := c.filterOf(p)
 	sub := &subscription{session: s, alias: alias{p.TopicKind, p.TopicID}, messageID: p.MessageID}
 	sub.Subscription = route.Subscription{Filter: filter, QoS: byte(max(p.QoS, 0)), State: sub}
 	existing, waiting := s.subscription(filter), s.requested[filter]
 	seen, overtaken := c.recognize(s, p, filter)
 	repeat := existing != nil && existing.messageID == p.MessageID
 	switch {
-	case !ok:
-		c.Discard(route.InvalidTopic)
+	case err != nil:
+		s.decline(route.InvalidTopic, "a SUBSCRIBE", "filter", short(filter), "reason", err)
 		c.subAck(sub, mqttsn.InvalidTopicID)
 		return
 	case filter == check.Topic:
@@ -75,7 +77,7 @@ func (c *core) onSubscribe(s *session, p *mqttsn.Packet) {
 	case waiting != nil:
 		waiting.share.Cancel()
 	case existing == nil && len(s.client.Subscriptions())+len(s.requested) >= c.config.Limits.Subscriptions:
-		c.Discard(route.SubscriptionLimit)
+		s.decline(route.SubscriptionLimit, "a SUBSCRIBE beyond limits.subscriptions", "filter", short(filter))
 		c.subAck(sub, mqttsn.Congestion)
 		return
 	}
@@ -96,8 +98,7 @@ func (c *core) onSubscribed(sub *subscription, granted byte, err error) {
 	}
 	s.forgetRequest(sub.Filter)
 	if err != nil {
-		c.Discard(route.InvalidTopic)
-		c.subAck(sub, mqttsn.NotSupported)
+		c.subAck(sub, c.codeFor(err))
 		return
 	}
 	existing, donor := s.subscription(sub.Filter), c.donor(sub)

@@ -2,8 +2,11 @@ package gateway
 
 import (
 	"bytes"
+	"errors"
 	"hash/maphash"
+	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/priodex/priodex/internal/active/check"
@@ -17,6 +20,13 @@ const (
 	maxReceipts = 1024
 	// unreleasedAge is how long a QoS 2 receipt waits for its PUBREL once the table is full.
 	unreleasedAge = 10 * time.Minute
+)
+
+var (
+	errNotPredefined = errors.New("it is flagged as predefined, and gateway.predefined lacks it")
+	errNotRegistered = errors.New("this session has not registered it")
+	// Paho's library puts a name's length there, and the name before the payload. Others mean a registered id.
+	errNormalWithoutSession = errors.New("QoS -1 needs a predefined id or a two-letter name")
 )
 
 // receipt follows one QoS 1 or 2 PUBLISH from a client.
@@ -44,15 +54,15 @@ func (c *core) onRegister(s *session, p *mqttsn.Packet) {
 
 // topicIDFor gives a client a topic id that lasts as long as its session.
 func (c *core) topicIDFor(s *session, name string) (uint16, mqttsn.ReturnCode) {
-	if topic.CheckName(name) != nil {
-		c.Discard(route.InvalidTopic)
+	if err := topic.CheckName(name); err != nil {
+		s.decline(route.InvalidTopic, "a REGISTER", "topic", short(name), "reason", err)
 		return 0, mqttsn.NotSupported
 	}
 	if t := topicOf(s.client.Find(name)); t != nil && t.pinned {
 		return t.id, mqttsn.Accepted
 	}
 	if s.registered >= c.config.Limits.Subscriptions {
-		c.Discard(route.SubscriptionLimit)
+		s.decline(route.SubscriptionLimit, "a REGISTER beyond limits.subscriptions", "topic", short(name))
 		return 0, mqttsn.Congestion
 	}
 	t := topicOf(s.client.Stream(name))
@@ -65,52 +75,70 @@ func (c *core) topicIDFor(s *session, name string) (uint16, mqttsn.ReturnCode) {
 	return t.id, mqttsn.Accepted
 }
 
-// nameOf resolves a packet's topic id. The session may be nil.
-func (c *core) nameOf(s *session, p *mqttsn.Packet) (name string, ok bool) {
+// nameOf resolves a packet's topic id, and never guesses. The session may be nil.
+func (c *core) nameOf(s *session, p *mqttsn.Packet) (string, error) {
 	switch {
 	case p.TopicKind == mqttsn.Predefined:
-		name, ok = c.config.Predefined[p.TopicID]
-	case p.TopicKind == mqttsn.Short:
-		name = mqttsn.ShortName(p.TopicID)
-		ok = topic.CheckName(name) == nil
-	case s != nil && s.topicWithID(p.TopicID) != nil:
-		t := s.topicWithID(p.TopicID)
-		name, ok = t.Topic.Name, true
-		t.Touch()
-		// The id may have come from our REGISTER or SUBACK, and must last now that the client uses it.
-		if !t.pinned && s.registered < c.config.Limits.Subscriptions {
-			s.pin(t)
+		if name, ok := c.config.Predefined[p.TopicID]; ok {
+			return name, nil
 		}
+		return "", errNotPredefined
+	case p.TopicKind == mqttsn.Short:
+		name := strings.TrimSuffix(mqttsn.ShortName(p.TopicID), "\x00")
+		return name, topic.CheckName(name)
+	case p.QoS < 0:
+		return "", errNormalWithoutSession
+	case s == nil || s.topicWithID(p.TopicID) == nil:
+		return "", errNotRegistered
 	}
-	return name, ok
+	t := s.topicWithID(p.TopicID)
+	t.Touch()
+	// The id may have come from our REGISTER or SUBACK, and must last now that the client uses it.
+	if !t.pinned && s.registered < c.config.Limits.Subscriptions {
+		s.pin(t)
+	}
+	return t.Topic.Name, nil
 }
 
 // onPublish passes a client's event to the broker. The session is nil only at QoS -1.
-func (c *core) onPublish(s *session, p *mqttsn.Packet) {
-	ack := mqttsn.Packet{Type: mqttsn.PubAck, TopicID: p.TopicID, MessageID: p.MessageID}
-	reject := func(why route.Reason, code mqttsn.ReturnCode) {
-		if c.Discard(why); p.QoS >= 0 {
-			ack.Code = code
-			c.reply(s, ack)
+func (c *core) onPublish(s *session, from netip.AddrPort, p *mqttsn.Packet) {
+	ack, qos, id := mqttsn.Packet{Type: mqttsn.PubAck, TopicID: p.TopicID, MessageID: p.MessageID}, p.QoS, ""
+	reject := func(code mqttsn.ReturnCode) {
+		// At QoS 0 nobody waits to try again, so only a lasting refusal is worth a packet.
+		if qos > 0 || qos == 0 && code != mqttsn.Congestion {
+			answer := ack
+			answer.Code = code
+			c.reply(s, answer)
 		}
 	}
-	name, ok := c.nameOf(s, p)
+	if s != nil {
+		id = s.client.ID
+	}
+	name, err := c.nameOf(s, p)
 	switch {
-	case !ok:
-		reject(route.InvalidTopic, mqttsn.InvalidTopicID)
+	case err != nil:
+		c.decline(from, id, route.InvalidTopic, "a PUBLISH with a bad topic id", "topic_id", p.TopicID, "reason", err)
+		reject(mqttsn.InvalidTopicID)
 		return
 	case name == check.Topic:
 		c.onCheck(s, p.Data)
 		return
 	case len(p.Data) > c.config.Limits.Payload:
-		reject(route.TooLarge, mqttsn.NotSupported)
+		c.decline(from, id, route.TooLarge, "a PUBLISH beyond limits.payload", "topic", short(name), "bytes", len(p.Data))
+		reject(mqttsn.NotSupported)
 		return
 	}
-	e := message.Message{Topic: name, Payload: bytes.Clone(p.Data), QoS: byte(max(p.QoS, 0)), Retained: p.Retain}
-	if p.QoS <= 0 {
-		if c.broker.publish(e, c.countFailure) != nil {
-			c.Discard(route.BrokerUnavailable)
+	e := message.Message{Topic: name, Payload: bytes.Clone(p.Data), QoS: byte(max(qos, 0)), Retained: p.Retain, From: id}
+	if s == nil {
+		e.From = from.Addr().String()
+	}
+	failed := func(err error) {
+		if err != nil {
+			reject(c.codeFor(err))
 		}
+	}
+	if qos <= 0 {
+		failed(c.broker.publish(e, failed))
 		return
 	}
 	r := receipt{messageID: p.MessageID, digest: maphash.Bytes(digestSeed, p.Data) ^ maphash.Comparable(digestSeed, name), at: c.Now}
@@ -118,15 +146,10 @@ func (c *core) onPublish(s *session, p *mqttsn.Packet) {
 	case c.isCopy(s, r):
 		c.Discard(route.Duplicate)
 	case !c.roomForReceipt(s):
-		reject(route.Flooding, mqttsn.Congestion)
-	case c.forward(s, e, r, ack) != nil:
-		reject(route.BrokerUnavailable, mqttsn.Congestion)
-	}
-}
-
-func (c *core) countFailure(err error) {
-	if err != nil {
-		c.Discard(route.BrokerUnavailable)
+		c.Discard(route.Flooding)
+		reject(mqttsn.Congestion)
+	default:
+		failed(c.forward(s, e, r, ack))
 	}
 }
 
@@ -140,8 +163,7 @@ func (c *core) forward(s *session, e message.Message, r receipt, ack mqttsn.Pack
 			s.receipts = slices.Delete(s.receipts, i, i+1)
 		}
 		if err != nil {
-			c.Discard(route.BrokerUnavailable)
-			ack.Code = mqttsn.Congestion
+			ack.Code = c.codeFor(err)
 		}
 		c.reply(s, ack)
 	})

@@ -2,6 +2,9 @@ package gateway
 
 import (
 	"bytes"
+	"errors"
+	"fmt"
+	"net/netip"
 	"time"
 
 	"github.com/priodex/priodex/internal/base/message"
@@ -25,37 +28,40 @@ type will struct {
 	retain  bool
 }
 
-func (w *will) event() message.Message {
-	return message.Message{Topic: w.topic, Payload: w.message, QoS: byte(max(w.qos, 0)), Retained: w.retain}
+func (w *will) event(from string) message.Message {
+	return message.Message{From: from, Topic: w.topic, Payload: w.message, QoS: byte(max(w.qos, 0)), Retained: w.retain}
 }
 
 // withTopic returns the will after a WILLTOPIC or its update. An empty topic deletes it.
-func (w *will) withTopic(p *mqttsn.Packet) (changed *will, ok bool) {
+func (w *will) withTopic(p *mqttsn.Packet) (changed *will, err error) {
 	if p.Topic == "" {
-		return nil, true
+		return nil, nil
 	}
-	if topic.CheckName(p.Topic) != nil {
-		return w, false
+	if err := topic.CheckName(p.Topic); err != nil {
+		return w, fmt.Errorf("the will's topic: %w", err)
 	}
 	changed = &will{topic: p.Topic, qos: p.QoS, retain: p.Retain}
 	if w != nil {
 		changed.message = w.message
 	}
-	return changed, true
+	return changed, nil
 }
 
-func (c *core) setWillMessage(w *will, text []byte) bool {
-	if w == nil || len(text) > min(maxWill, c.config.Limits.Payload) {
-		return false
+func (c *core) setWillMessage(w *will, text []byte) error {
+	if w == nil {
+		return errors.New("the will has no topic")
+	}
+	if limit := min(maxWill, c.config.Limits.Payload); len(text) > limit {
+		return fmt.Errorf("a will has at most %d bytes, and this one has %d", limit, len(text))
 	}
 	w.message = bytes.Clone(text)
-	return true
+	return nil
 }
 
 func (c *core) askForWill(from path, g greeting) {
 	earlier := c.greetings[from.address]
 	if earlier == nil && len(c.greetings) >= maxGreetings {
-		c.refuse(from, route.ClientLimit, mqttsn.Congestion)
+		c.refuse(from, g.id, route.ClientLimit, errors.New("too many clients are yet to send their wills"))
 		return
 	}
 	if earlier != nil && earlier.id == g.id && earlier.identity == g.identity {
@@ -81,16 +87,16 @@ func (c *core) onGreetingWill(s *session, from path, p *mqttsn.Packet) {
 		}
 		return
 	}
-	var ok bool
+	var err error
 	if p.Type == mqttsn.WillTopic {
-		g.will, ok = g.will.withTopic(p)
+		g.will, err = g.will.withTopic(p)
 	} else {
-		ok = c.setWillMessage(g.will, p.Data)
+		err = c.setWillMessage(g.will, p.Data)
 	}
 	switch {
-	case !ok:
+	case err != nil:
 		delete(c.greetings, from.address)
-		c.refuse(from, route.Malformed, mqttsn.NotSupported)
+		c.refuse(from, g.id, route.Malformed, err)
 	case last:
 		delete(c.greetings, from.address)
 		c.connect(from, g)
@@ -101,31 +107,40 @@ func (c *core) onGreetingWill(s *session, from path, p *mqttsn.Packet) {
 
 func (c *core) onWillUpdate(s *session, p *mqttsn.Packet) {
 	answer := mqttsn.Packet{Type: mqttsn.WillTopicResp}
-	var ok bool
+	var err error
 	if p.Type == mqttsn.WillTopicUpd {
-		s.will, ok = s.will.withTopic(p)
+		s.will, err = s.will.withTopic(p)
 	} else {
-		answer.Type, ok = mqttsn.WillMsgResp, c.setWillMessage(s.will, p.Data)
+		answer.Type, err = mqttsn.WillMsgResp, c.setWillMessage(s.will, p.Data)
 	}
-	if !ok {
-		c.Discard(route.Malformed)
+	if err != nil {
+		s.decline(route.Malformed, "a change of will", "reason", err)
 		answer.Code = mqttsn.NotSupported
 	}
 	c.reply(s, answer)
 }
 
-// publishWill keeps trying until the broker takes the will, as no client is left to retry.
-func (c *core) publishWill(e message.Message) {
+// lateWill is a will that waits for the broker until it expires.
+type lateWill struct {
+	message.Message
+	address netip.AddrPort
+	expires time.Duration
+}
+
+// publishWill keeps trying while the broker is away, as no client is left to retry.
+func (c *core) publishWill(w lateWill) {
 	done := func(err error) {
 		switch {
 		case err == nil:
-		case c.lateWills.Len() >= c.config.Limits.Clients:
-			c.Discard(route.BrokerUnavailable)
+		case isFinal(err):
+			c.decline(w.address, w.From, route.BrokerRefused, "a will", "topic", short(w.Topic), "reason", err)
+		case c.Now > w.expires, c.lateWills.Len() >= c.config.Limits.Clients:
+			c.decline(w.address, w.From, route.BrokerUnavailable, "a will", "topic", short(w.Topic), "reason", err)
 		default:
-			c.lateWills.Push(e)
+			c.lateWills.Push(w)
 		}
 	}
-	done(c.broker.publish(e, done))
+	done(c.broker.publish(w.Message, done))
 }
 
 func (c *core) publishLateWills() {

@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/priodex/priodex/internal/base/topic"
+	mqtt "github.com/priodex/priodex/internal/mqtt/packet"
 	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/mqttsn"
@@ -64,13 +65,13 @@ func (w *world) subscribe(sub *subscription) share {
 	w.answers = append(w.answers, func() {
 		if sub.Filter == "forbidden" {
 			delete(w.filters, sub)
-			w.onSubscribed(sub, 0, upstream.ErrRefused)
+			w.onSubscribed(sub, 0, mqtt.Errorf(mqtt.NotAuthorized, "forbidden"))
 			return
 		}
 		w.onSubscribed(sub, 2, nil)
 		for _, name := range slices.Sorted(maps.Keys(w.retained)) {
 			if !sub.handedOver && topic.Covers(sub.Filter, name) {
-				w.PublishRetained(&sub.Subscription, new(w.retained[name]))
+				w.onRetained(sub, new(w.retained[name]))
 			}
 		}
 	})
@@ -83,6 +84,7 @@ func (w *world) publish(e upstream.Event, done func(error)) error {
 	}
 	w.answers = append(w.answers, func() {
 		if w.publishErr == nil {
+			e.From = "" // few tests care
 			w.published = append(w.published, e)
 		}
 		done(w.publishErr)

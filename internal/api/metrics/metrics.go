@@ -117,6 +117,9 @@ func (m *Metrics) collect(out chan<- prometheus.Metric) {
 		s.flag("gateway_connected", "Whether the gateway is reporting.", g.Connected)
 		s.flag("gateway_broker_connected", "Whether the gateway reaches its broker.", g.BrokerConnected)
 		s.gauge("gateway_clients", "MQTT-SN clients.", float64(g.Clients))
+		for kind, count := range g.BrokerIncidents {
+			s.with("kind", kind).counter("broker_incidents_total", "Requests that an outside broker did not take as they were.", count)
+		}
 		for reason, count := range g.Discards {
 			s.with("reason", reason).counter("discards_total", "Events and packets that were not delivered.", count)
 		}

@@ -57,7 +57,7 @@ type Limits struct {
 var presets = map[string]Limits{
 	"none": {},
 	"aws-iot": {
-		Connections: 1, MaxQoS: new(byte(1)), NoSubscriptionIDs: true, Payload: 128 << 10, Topic: 256, Levels: 8, DollarTopics: "$aws/",
+		MaxQoS: new(byte(1)), NoSubscriptionIDs: true, Payload: 128 << 10, Topic: 256, Levels: 8, DollarTopics: "$aws/",
 		InFlight: 100, PublishRate: 100, Filters: 50, FiltersPerRequest: 8,
 	},
 	"azure-event-grid": {
