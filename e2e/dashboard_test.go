@@ -283,6 +283,7 @@ func dashboardShowsMissingSwitch(_ *testing.T, server *deployment, tab *browserT
 	tab.do(chromedp.Navigate(server.url))
 	tab.await("#health", "Switch 0*2a Disconnected")
 	tab.await("#warnings", "Switch 0*2a is disconnected")
+	tab.await("#warnings", `(?s)The plan is not in force at switch 0*2a.*Check that it runs`)
 	tab.enter("[name=bandwidth]", "2Mbit")
 	tab.await("#comparison", "1 Mbit/s 2 Mbit/s")
 	tab.click("#apply")

@@ -44,10 +44,17 @@ func TestGoInstall(t *testing.T) {
 }
 
 // unpackPackage builds the Debian package and returns the folder of its files.
-// A static build compiles everything again, so the short form packs the usual binaries.
 func unpackPackage(t *testing.T) string {
+	root := t.TempDir()
+	testenv.Run(t, "dpkg-deb", "--raw-extract", buildPackage(t), root)
+	return root
+}
+
+// buildPackage returns the path of a new Debian package.
+// A static build compiles everything again, so the short form packs the usual binaries.
+func buildPackage(t *testing.T) string {
 	testenv.Need(t, "dpkg-deb")
-	out, root := t.TempDir(), t.TempDir()
+	out := t.TempDir()
 	t.Setenv("COMPRESSION", "0")
 	if testenv.Long() {
 		testenv.Run(t, filepath.Join(testenv.Root(), "packaging/build"), "1.2.3", out, "linux/"+runtime.GOARCH)
@@ -58,8 +65,7 @@ func unpackPackage(t *testing.T) string {
 		}
 		testenv.Run(t, filepath.Join(testenv.Root(), "packaging/build-deb"), "1.2.3", runtime.GOARCH, bin, out)
 	}
-	testenv.Run(t, "dpkg-deb", "--raw-extract", filepath.Join(out, "priodex_1.2.3_"+runtime.GOARCH+".deb"), root)
-	return root
+	return filepath.Join(out, "priodex_1.2.3_"+runtime.GOARCH+".deb")
 }
 
 func TestTheDebianPackage(t *testing.T) {

@@ -151,12 +151,16 @@ func (r *traceRun) receive(payload []byte) {
 func (r *traceRun) connectPublisher() net.Conn {
 	conn, err := r.link.Near.Dial("tcp", "127.0.0.1:1883")
 	require.NoError(r.t, err)
+	return r.greet(conn)
+}
+
+func (r *traceRun) greet(conn net.Conn) net.Conn {
 	r.t.Cleanup(func() { conn.Close() })
 	connect := packets.NewControlPacket(packets.Connect).(*packets.ConnectPacket)
 	connect.ProtocolName, connect.ProtocolVersion, connect.CleanSession, connect.ClientIdentifier = "MQTT", 4, true, "trace"
 	connect.Keepalive = 3600
 	require.NoError(r.t, connect.Write(conn))
-	_, err = packets.ReadPacket(conn)
+	_, err := packets.ReadPacket(conn)
 	require.NoError(r.t, err)
 	return conn
 }

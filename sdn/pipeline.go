@@ -156,6 +156,8 @@ func (c *compiler) addOtherTraffic() {
 		c.enter(c.Priority-1, openflow.IP(family)+unseen+openflow.Fragment(), otherBit|markedBit, c.shedTable())
 		c.addFixed(c.shedTable(), fragmentPriority, openflow.IP(family)+other+openflow.Fragment(), handBack)
 	}
+	// Answers to API calls are not counted, since a new plan causes them.
+	c.addFixed(c.shedTable(), fragmentPriority+1, c.bits(otherBit|uint32(c.Marks.Management), otherBit|tickets), handBack)
 	for _, link := range c.target.Links {
 		port := c.links[link.Name].port
 		if port == nil {

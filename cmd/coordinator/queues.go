@@ -18,6 +18,7 @@ import (
 
 type queuesCommand struct {
 	Set    queuesSetCommand    `cmd:"" help:"Give an interface a shaper and a queue for each class, or change them in place."`
+	Follow queuesFollowCommand `cmd:"" help:"Keep an interface's queues in step with a coordinator on another host, and report their counters to it."`
 	Show   queuesShowCommand   `cmd:"" help:"Print an interface's queues and their counters."`
 	Remove queuesRemoveCommand `cmd:"" help:"Give an interface its default queue back."`
 }
@@ -54,7 +55,7 @@ func (c *queuesSetCommand) shape() (queues.Shape, error) {
 		if !ok {
 			return queues.Shape{}, fmt.Errorf("--link must name one of the %d links of %s", len(file.Links), c.Config)
 		}
-		return queues.ShapeOf(file.Links[i], file.Enforcement.Marks, file.RecordOverhead()), nil
+		return queues.ShapeOf(file.WithRecordOverhead(file.Links)[i], file.Enforcement.Marks, file.RecordOverhead()), nil
 	}
 	bandwidth, err := plan.ParseBandwidth(c.Bandwidth)
 	if err != nil {

@@ -29,7 +29,7 @@ func loadForSwitches(path string) (*config.File, error) {
 // switchTarget returns what a service that starts from a file would have its switches enforce.
 func switchTarget(file *config.File, gatewayPorts []uint16) (sdn.Target, error) {
 	state := file.State
-	state.Policy = file.LivePolicy(state.Policy)
+	state.Policy, state.Links = file.LivePolicy(state.Policy), file.WithRecordOverhead(state.Links)
 	p, err := plan.Compute(state, file.LiveOptions())
 	if err != nil {
 		return sdn.Target{}, err
@@ -37,7 +37,11 @@ func switchTarget(file *config.File, gatewayPorts []uint16) (sdn.Target, error) 
 	if len(gatewayPorts) == 0 {
 		gatewayPorts = []uint16{portOf(file.Listen.MQTTSN)}
 	}
-	return sdn.NewTarget(state, p, gatewayPorts...), nil
+	broker := file.Listen.MQTT
+	if file.Broker.URL != "" {
+		broker = file.Listen.MQTTGateway
+	}
+	return file.SwitchTarget(state, p, gatewayPorts, broker), nil
 }
 
 func portOf(address string) uint16 {

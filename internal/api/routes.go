@@ -13,6 +13,7 @@ import (
 	"github.com/priodex/priodex/internal/coordinator"
 	"github.com/priodex/priodex/internal/coordinator/remote"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/sdn/queues"
 )
 
 // A route is one operation that the leader answers. The table of them drives
@@ -55,6 +56,7 @@ func routes() []route {
 		{"GET", "/v1/backup", operator, "Get a backup of the store", nil, backupFile, nil, getBackup},
 
 		{"PUT", "/v1/gateways/{name}", gateway, "Report as a standalone gateway and get its policy", remote.Report{}, remote.Answer{}, nil, exchange},
+		{"PUT", "/v1/queues/{name}", gateway, "Report on a link's queues and get their shape", queues.Report{}, queues.Shape{}, nil, putQueues},
 		{"DELETE", "/v1/gateways/{name}", operator, "Forget a retired gateway", nil, nil, nil, forgetGateway},
 	}
 }

@@ -50,6 +50,11 @@ type Config struct {
 	Gateway Gateway
 	// Switches is nil unless the plan is enforced through OpenFlow.
 	Switches *sdn.Controller
+	// BrokerAddresses are where the embedded broker listens, so that switches know its packets.
+	BrokerAddresses []string
+	// Problems are further sources of reasons why the plan is not in force. Each
+	// is asked a few times a second, and must not block.
+	Problems []func() []policy.Problem
 	// PlanTook and EnforcementTook, if set, are told how long each plan took to
 	// compute and then to be in force.
 	PlanTook, EnforcementTook func(time.Duration)
@@ -75,6 +80,9 @@ type Coordinator struct {
 	peers     map[string]*peer
 	estimator *estimate.Estimator
 	meter     meter
+	watch     switchWatch
+	problems  problemLog
+	began     time.Time
 	// figuresStale and sessionsStale say why the plan may be out of date.
 	figuresStale, sessionsStale bool
 	// restUntil keeps plans that nobody waits for to half of one core.
@@ -93,6 +101,7 @@ func New(ctx context.Context, config Config) (*Coordinator, error) {
 		edits: make(chan *edit, maxWaiting), reports: make(chan report, maxWaiting),
 		stopped: make(chan struct{}), applied: make(chan time.Time, 1),
 		intents: newIntents(), peers: map[string]*peer{embedded: {}}, estimator: estimate.New(),
+		began: time.Now(), watch: switchWatch{switchState: switchState{failing: config.Switches != nil}},
 	}
 	if err := c.load(ctx); err != nil {
 		return nil, err
@@ -185,6 +194,10 @@ func (c *Coordinator) replan() error {
 	view := &View{
 		Version: 1, File: c.settings.file, Declared: c.settings.declared,
 		planInput: c.buildPlanInput(c.figures()), gateways: c.gateways(), replaced: make(chan struct{}),
+		switches: c.watch.switchState, broker: c.config.BrokerAddresses,
+	}
+	if view.openFlow() {
+		view.fitToSwitches()
 	}
 	if err := view.compute(); err != nil {
 		return err

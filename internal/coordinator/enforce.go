@@ -2,10 +2,13 @@ package coordinator
 
 import (
 	"context"
+	"math"
 	"net/netip"
 	"slices"
 	"time"
 
+	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 	"github.com/priodex/priodex/sdn"
 )
 
@@ -61,11 +64,23 @@ func (v *View) switchTarget() sdn.Target {
 		ports = append(ports, g.Port)
 	}
 	slices.Sort(ports)
-	target := sdn.NewTarget(v.state, v.Plan, slices.Compact(ports)...)
+	target := v.File.SwitchTarget(v.state, v.Plan, slices.Compact(ports), v.broker...)
+	for i, link := range target.Links { // the shaper is for all traffic
+		target.Links[i].Bandwidth = plan.Bandwidth(math.Round(float64(link.Bandwidth) + v.otherTraffic(link.Link)))
+	}
+	if v.File.RecordOverhead() > 0 { // the gateway sheds, and no meter is to shed again
+		for i := range target.Flows {
+			target.Flows[i].Share = 1
+		}
+	}
 
 	var flows map[netip.AddrPort]int
 	for at, m := range v.members {
-		if !m.plain.IsValid() || v.outcomes[at][0].Link == "" {
+		client, stream := m.plain, m.transport == policy.MQTT
+		if s := v.state.Subscribers[at]; stream && !client.IsValid() && len(s.Ports) > 0 {
+			client = netip.AddrPortFrom(s.Address, s.Ports[0])
+		}
+		if !client.IsValid() || m.transport == policy.Bridge || len(v.outcomes[at]) == 0 || v.outcomes[at][0].Link == "" {
 			continue
 		}
 		if flows == nil {
@@ -74,14 +89,19 @@ func (v *View) switchTarget() sdn.Target {
 				flows[flow.Client] = i
 			}
 		}
-		i, known := flows[m.plain]
-		if !known { // the gateway sheds for it, so the switch only queues
-			first := v.outcomes[at][0]
-			i, flows[m.plain] = len(target.Flows), len(target.Flows)
-			target.Flows = append(target.Flows, sdn.Flow{Link: first.Link, Client: m.plain, Class: first.Priority, Share: 1})
+		i, known := flows[client]
+		if first := v.outcomes[at][0]; !known { // the gateway sheds for it, so the switch only queues
+			i, flows[client] = len(target.Flows), len(target.Flows)
+			target.Flows = append(target.Flows, sdn.Flow{Link: first.Link, Client: client, Class: first.Priority, Share: 1})
 		}
+		flow := &target.Flows[i]
 		for _, o := range v.outcomes[at] {
-			target.Flows[i].Carry(o)
+			// A connection's segments must stay in order, so all take the class of its best topic.
+			if stream {
+				flow.Stream, flow.Share, flow.Class = true, 1, min(flow.Class, o.Priority)
+			} else if flow.Carry(o); !known {
+				flow.Class = max(flow.Class, o.Priority)
+			}
 		}
 	}
 	return target

@@ -20,7 +20,9 @@ const (
 	embedded = "embedded"
 	// silentAfter is when a standalone gateway counts as away, and another may take its links.
 	silentAfter = 5 * time.Second
-	maxGateways = 256
+	// unheardAfter is when that is a problem.
+	unheardAfter = 3 * time.Second
+	maxGateways  = 256
 )
 
 // A peer is what the loop knows of one gateway.
@@ -30,6 +32,10 @@ type peer struct {
 	// sessions is sorted, and nil until the gateway has sent it in this term.
 	sessions []policy.Session
 	heard    time.Time
+	// overload is its count of discards for that reason, which last rose at overloadedAt.
+	overload      uint64
+	overloadKnown bool
+	overloadedAt  time.Time
 }
 
 // hear takes a gateway's counters and, unless they are nil, its sessions. It
@@ -54,7 +60,7 @@ func (c *Coordinator) hear(now time.Time, name string, stats policy.Stats, sessi
 // observe hears the embedded gateway.
 func (c *Coordinator) observe(now time.Time) {
 	gw, p := c.config.Gateway, c.peers[embedded]
-	p.Registration = remote.Registration{Address: cmp.Or(c.settings.file.Gateway.Advertise, gw.Addr().String()), Port: gw.Addr().Port()}
+	p.Registration = remote.Registration{Address: cmp.Or(c.settings.file.Gateway.Advertise, gw.Addr().String()), Port: gw.Addr().Port(), Shedding: true}
 	stats := gw.Stats()
 	var sessions *[]policy.Session
 	if p.sessions == nil || stats.SubscriptionsVersion != p.stats.SubscriptionsVersion {

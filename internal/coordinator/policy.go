@@ -8,7 +8,6 @@ import (
 	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/plan"
 	"github.com/priodex/priodex/policy"
-	"github.com/priodex/priodex/sdn"
 )
 
 // reservedHeadroom is the part of a link's headroom that recovery leaves free.
@@ -28,12 +27,9 @@ type endpoint struct {
 // gatewayPolicy returns what the named gateway is to enforce. It holds both
 // worth and classes, since a gateway that is not adaptive goes by the classes.
 func (v *View) gatewayPolicy(name string) policy.Policy {
-	p := policy.Policy{Adaptive: v.adaptive()}
-	if v.openFlow() {
-		p.Marking = policy.MarkNothing
-		if v.File.Enforcement.WithDefaults().Drop == sdn.DropTicket {
-			p.Marking = policy.MarkTicket
-		}
+	p := policy.Policy{Adaptive: v.adaptive(), Marks: v.File.Enforcement.Marks, Switched: v.openFlow()}
+	if v.openFlow() && !v.gateways[name].Shedding && v.shedding() == policy.ShedByMeter { // it would shed before the meters do
+		p.Adaptive, p.Marking = false, policy.MarkNothing
 	}
 	// Every gateway gets every link, so that a client who strays to the wrong one is still paced.
 	for i, link := range v.state.Links {
@@ -130,7 +126,8 @@ func (v *View) gatewayFlows(at int) []policy.Flow {
 		}
 		flow := whole
 		flow.Client = netip.AddrPortFrom(s.Address, port)
-		if v.openFlow() && i < needed {
+		if v.openFlow() && i < needed && m.transport == policy.MQTTSN {
+			flow.Shedding = v.shedding()
 			flow.Treatment, flow.Filters = switchedTreatment(i, outcomes, filters)
 		}
 		flows = append(flows, flow)

@@ -23,7 +23,11 @@ type Status struct {
 	Links         []LinkStatus       `json:"links"`
 	Gateways      []GatewayStatus    `json:"gateways"`
 	Switches      []sdn.SwitchStatus `json:"switches"`
-	Warnings      []string           `json:"warnings,omitempty"`
+	// Problems is empty while the plan is in force.
+	Problems []policy.Problem `json:"problems"`
+	// GatewaysShed says that, under OpenFlow, the gateways shed for now because a switch may not.
+	GatewaysShed bool     `json:"gateways_shed,omitempty"`
+	Warnings     []string `json:"warnings,omitempty"`
 }
 
 // LinkStatus is a link's plan and measurements.
@@ -36,6 +40,10 @@ type LinkStatus struct {
 	Headroom          float64 `json:"headroom"`
 	OfferedLoad       float64 `json:"offered_load"`
 	Load              float64 `json:"load"`
+	// OtherTraffic is the bit/s that the plan leaves to traffic that is not ours, beside Bandwidth.
+	OtherTraffic float64 `json:"other_traffic,omitempty"`
+	// Queues is nil unless the coordinator keeps the link's queues, or `queues follow` does.
+	Queues *sdn.QueueReport `json:"queues,omitempty"`
 	// Measured is the latest sample, or nil before the first.
 	Measured *Sample       `json:"measured"`
 	Classes  []ClassStatus `json:"classes"`
@@ -70,12 +78,19 @@ func (c *Coordinator) Status() Status {
 		Utility: v.Plan.Utility, MaxUtility: v.Plan.MaxUtility, Warnings: v.Plan.Warnings,
 		Subscribers: len(v.members), Subscriptions: len(v.Plan.Subscriptions), Topics: len(v.state.Topics),
 		Links: []LinkStatus{}, Gateways: measured.gateways, Switches: []sdn.SwitchStatus{},
+		Problems: measured.problems, GatewaysShed: v.switches.failing,
 	}
 	for i, link := range v.Plan.Links {
 		status.Links = append(status.Links, v.linkStatus(i, measured.links[link.Name]))
 	}
 	if c.config.Switches != nil {
 		status.Switches = append(status.Switches, c.config.Switches.Status()...)
+		reports := c.config.Switches.Queues()
+		for i, link := range status.Links {
+			if report, ok := reports[link.Name]; ok {
+				status.Links[i].Queues = &report
+			}
+		}
 	}
 	return status
 }
@@ -84,7 +99,7 @@ func (v *View) linkStatus(i int, measured linkMeasurement) LinkStatus {
 	link, planned := v.state.Links[i], v.Plan.Links[i]
 	status := LinkStatus{
 		Name: link.Name, Bandwidth: planned.Bandwidth, DeclaredBandwidth: float64(v.Declared.Links[i].Bandwidth), Loss: link.Loss,
-		Headroom: planned.Headroom, OfferedLoad: planned.OfferedLoad, Load: planned.Load, Classes: []ClassStatus{},
+		Headroom: planned.Headroom, OfferedLoad: planned.OfferedLoad, Load: planned.Load, Classes: []ClassStatus{}, OtherTraffic: v.otherTraffic(link),
 	}
 	if n := len(measured.history); n > 0 {
 		status.Measured = &measured.history[n-1]

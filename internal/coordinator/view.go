@@ -1,7 +1,6 @@
 package coordinator
 
 import (
-	"cmp"
 	"slices"
 
 	"github.com/priodex/priodex/internal/api/wire"
@@ -21,6 +20,8 @@ type View struct {
 
 	planInput
 	gateways gateways
+	switches switchState
+	broker   []string
 	// outcomes holds each member's part of the plan.
 	outcomes [][]plan.Outcome
 	replaced chan struct{}
@@ -41,24 +42,8 @@ func (v *View) compute() (err error) {
 	rest := v.Plan.Subscriptions
 	for i, s := range v.state.Subscribers {
 		v.outcomes[i], rest = rest[:len(s.Subscriptions)], rest[len(s.Subscriptions):]
-		if v.openFlow() && v.members[i].plain.IsValid() {
-			shareOneClass(v.outcomes[i])
-		}
 	}
 	return nil
-}
-
-// shareOneClass corrects a plain client's outcomes for a switch, which has one
-// class for a whole connection. It is the lowest of them, so that a flood
-// cannot ride in an alarm's class. The gateway still sheds each topic apart.
-func shareOneClass(outcomes []plan.Outcome) {
-	lowest := slices.MaxFunc(outcomes, func(a, b plan.Outcome) int { return cmp.Compare(a.Priority, b.Priority) })
-	for i := range outcomes {
-		if o := &outcomes[i]; o.Priority != lowest.Priority {
-			o.Flow, o.Priority, o.DelayMS = lowest.Flow, lowest.Priority, lowest.DelayMS
-			o.Reason = "It is shed by its own worth, but queues in the class of " + lowest.Topic + ", which shares its connection."
-		}
-	}
 }
 
 // member finds a subscriber that has an intent, posted or standing.
@@ -127,6 +112,9 @@ func (v *View) Preview(links map[string]func(*plan.Link) error, policy func(*pla
 			return nil, err
 		}
 	}
+	if v.openFlow() {
+		trial.state.Policy.Drop = v.Declared.Policy.Drop
+	}
 	if err := policy(&trial.state.Policy); err != nil {
 		return nil, err
 	}
@@ -134,6 +122,7 @@ func (v *View) Preview(links map[string]func(*plan.Link) error, policy func(*pla
 		return nil, err
 	}
 	trial.state.Policy = v.File.LivePolicy(trial.state.Policy)
+	trial.adaptBehindSwitches()
 	err := trial.compute()
 	return trial.Plan, err
 }

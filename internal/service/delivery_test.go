@@ -137,7 +137,7 @@ func TestOpenFlowSaysWhatIsPendingAndGivesAPlainClientOneFlow(t *testing.T) {
 	s := start(t, `enforcement: {mode: openflow, listen: "127.0.0.1:0"}`+strings.Replace(overloaded, "10Mbit", `10Mbit, switch: {dpid: "1", port: 2}`, 1))
 	l := listen(t, mqttsn.Config{Gateway: s.MQTTSN, ClientID: "sensor"}, 0, "hall/alarm", "hall/flood")
 	flood := s.outcome("sensor@", "hall/flood")
-	assert.Equal(t, flood.Priority, s.outcome("sensor@", "hall/alarm").Priority)
+	assert.Greater(t, flood.Priority, s.outcome("sensor@", "hall/alarm").Priority, "each topic has its own class")
 	flows := decode[struct{ Flows []coordinator.FlowStatus }](t, s.do("GET /v1/flows", "")).Flows
 	assert.Equal(t, []coordinator.FlowStatus{{Link: "radio", Client: l.LocalAddr(), Priority: flood.Priority}}, flows)
 	assertShed(t, s.MQTT, l, flood)

@@ -22,7 +22,7 @@ func (s *Service) lead(ctx context.Context, records store.Store, generation uint
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	settings := coordinator.Config{
-		File: s.file, Store: records, Gateway: s.gateway, Logger: s.log,
+		File: s.file, Store: records, Gateway: s.gateway, Logger: s.log, BrokerAddresses: []string{s.MQTT},
 		PlanTook: s.metrics.PlanTook, EnforcementTook: s.metrics.EnforcementTook,
 	}
 	stopSwitches := func() error { return nil }
@@ -42,10 +42,12 @@ func (s *Service) lead(ctx context.Context, records store.Store, generation uint
 		return nil
 	})
 	s.leading = c
+	s.switches.Store(settings.Switches)
 	s.api.Lead(&api.Term{Coordinator: c, Store: withMessages{records, s.messaging.Store}})
 	s.metrics.Lead(c)
 	return func() error {
 		s.api.Lead(nil)
+		s.switches.Store(nil)
 		s.metrics.Lead(nil)
 		err := errors.Join(stopSwitches(), stop())
 		s.mu.Lock()

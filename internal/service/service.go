@@ -9,6 +9,7 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/priodex/priodex/internal/api"
 	"github.com/priodex/priodex/internal/api/dashboard"
@@ -19,6 +20,7 @@ import (
 	"github.com/priodex/priodex/internal/coordinator/store"
 	"github.com/priodex/priodex/internal/messaging"
 	"github.com/priodex/priodex/mqttsn/gateway"
+	"github.com/priodex/priodex/sdn"
 )
 
 // Config is what a service starts from.
@@ -48,6 +50,8 @@ type Service struct {
 	mu      sync.Mutex
 	file    *config.File
 	leading *coordinator.Coordinator
+	// switches is nil unless this coordinator leads under OpenFlow.
+	switches atomic.Pointer[sdn.Controller]
 }
 
 // Start returns once the service is listening. The context bounds only the start.
@@ -73,6 +77,10 @@ func (s *Service) start(ctx context.Context, c Config) error {
 		return fmt.Errorf("the API (--http): %w", err)
 	}
 	s.HTTP = listener.Addr().String()
+	if c.File.Enforcement.Mode == config.ModeOpenFlow {
+		markAnswers(listener, c.File.Enforcement.Marks.WithDefaults().Management)
+		s.run("the look at fail modes", s.warnOfFailModes(s.switchSite()))
+	}
 	s.stops = append(s.stops, func() error {
 		listener.Close() // the server has closed it, unless it never ran
 		return nil
@@ -134,7 +142,7 @@ func (s *Service) leadAlone(ctx context.Context, folder string) error {
 }
 
 func (s *Service) ready() error {
-	return s.messaging.Ready()
+	return errors.Join(s.messaging.Ready(), s.switchesReady())
 }
 
 // run starts a part that lasts until Close.

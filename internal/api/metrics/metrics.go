@@ -109,6 +109,7 @@ func (m *Metrics) collect(out chan<- prometheus.Metric) {
 	all.gauge("subscriptions", "Subscriptions in the plan.", float64(status.Subscriptions))
 	all.gauge("topics", "Topics declared or measured.", float64(status.Topics))
 	all.gauge("plan_warnings", "Saturated stages and floors that gave way.", float64(len(status.Warnings)))
+	collectProblems(all, status)
 	for _, link := range status.Links {
 		collectLink(all.with("link", link.Name), link)
 	}

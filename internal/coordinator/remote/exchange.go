@@ -17,6 +17,8 @@ type Registration struct {
 	// Links are the links that the gateway owns. With none, it owns every link
 	// that no other standalone gateway names.
 	Links []string `json:"links,omitempty"`
+	// Shedding says that the gateway knows [policy.Flow.Shedding].
+	Shedding bool `json:"shedding,omitempty"`
 }
 
 // Stamp names one plan. Versions count up within a term, which is one run of one leader.

@@ -50,14 +50,14 @@ type Config struct {
 // While no coordinator answers, the last policy stays in force. It fails only
 // for a bad Config.
 func Follow(ctx context.Context, gw *gateway.Gateway, config Config) error {
-	endpoints, err := config.endpoints()
+	endpoints, err := config.endpoints("gateways")
 	if err != nil {
 		return err
 	}
 	f := follower{
 		gateway: gw, token: config.Token,
 		client:       &http.Client{Timeout: exchangeTimeout, Transport: &http.Transport{TLSClientConfig: config.TLS}},
-		registration: Registration{Address: cmp.Or(config.Advertise, gw.Addr().String()), Port: gw.Addr().Port(), Links: config.Links},
+		registration: Registration{Address: cmp.Or(config.Advertise, gw.Addr().String()), Port: gw.Addr().Port(), Links: config.Links, Shedding: true},
 	}
 	defer f.client.CloseIdleConnections()
 	log := cmp.Or(config.Logger, slog.Default())
@@ -91,7 +91,7 @@ func Follow(ctx context.Context, gw *gateway.Gateway, config Config) error {
 	}
 }
 
-func (c Config) endpoints() ([]*url.URL, error) {
+func (c Config) endpoints(kind string) ([]*url.URL, error) {
 	if c.Name == "" || len(c.Coordinators) == 0 {
 		return nil, errors.New("a gateway needs a name and a coordinator's URL to follow a plan")
 	}
@@ -101,7 +101,7 @@ func (c Config) endpoints() ([]*url.URL, error) {
 		if err != nil || parsed.Host == "" || parsed.Scheme != "http" && parsed.Scheme != "https" {
 			return nil, fmt.Errorf("coordinator URL %d must look like http://HOST:PORT", i+1)
 		}
-		endpoints = append(endpoints, parsed.JoinPath("v1", "gateways", url.PathEscape(c.Name)))
+		endpoints = append(endpoints, parsed.JoinPath("v1", kind, url.PathEscape(c.Name)))
 	}
 	return endpoints, nil
 }
@@ -129,7 +129,7 @@ func (f *follower) exchange(ctx context.Context, endpoint string) error {
 	if !f.sessionsSent || f.sessionsVersion != report.Stats.SubscriptionsVersion {
 		report.Sessions = new(append([]policy.Session{}, f.gateway.Sessions()...))
 	}
-	answer, err := f.put(ctx, endpoint, report)
+	answer, err := put[Answer](ctx, f.client, f.token, endpoint, report)
 	if err != nil {
 		return err
 	}
@@ -144,7 +144,7 @@ func (f *follower) exchange(ctx context.Context, endpoint string) error {
 	return nil
 }
 
-func (f *follower) put(ctx context.Context, endpoint string, report Report) (answer Answer, err error) {
+func put[T any](ctx context.Context, client *http.Client, token, endpoint string, report any) (answer T, err error) {
 	body, err := json.Marshal(report)
 	if err != nil {
 		return answer, err
@@ -154,10 +154,10 @@ func (f *follower) put(ctx context.Context, endpoint string, report Report) (ans
 		return answer, err
 	}
 	request.Header.Set("Content-Type", "application/json")
-	if f.token != "" {
-		request.Header.Set("Authorization", "Bearer "+f.token)
+	if token != "" {
+		request.Header.Set("Authorization", "Bearer "+token)
 	}
-	response, err := f.client.Do(request)
+	response, err := client.Do(request)
 	if err != nil {
 		return answer, err
 	}

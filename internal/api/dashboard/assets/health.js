@@ -16,7 +16,7 @@ export function showHealth(status, reconnected) {
   recent.push({ time, gateways });
 
   const openFlow = status.mode === 'openflow';
-  render(byId('mode'), openFlow ? 'Enforced by OpenFlow switches' : 'Enforced at the gateway');
+  render(byId('mode'), status.gateways_shed ? 'Enforced at the gateway until the switches do' : openFlow ? 'Enforced by OpenFlow switches' : 'Enforced at the gateway');
   render(byId('health'),
     gateways.length > 0 ? gateways.map(gateway) : html('p', { class: 'empty' }, 'No gateway has reported yet.'),
     status.switches.map(openFlowSwitch),
@@ -30,6 +30,10 @@ export function faults({ gateways, switches }) {
     ...switches.map((s) => [`Switch ${s.dpid}`, ...switchState(s)]),
   ].filter(([, tone]) => tone === 'bad').map(([name, , word]) => `${name} is ${word.toLowerCase()}`);
 }
+
+// problems says why the plan is not in force, and what to do about it.
+export const problems = (status) => status.problems.map(({ subject, cause, remedy }) => html('li', { class: 'notice bad' },
+  html('strong', {}, 'The plan is not in force at ', html('bdi', {}, subject), '. '), `${sentence(cause)}\n${sentence(remedy)}`));
 
 function device(kind, name, state, facts, ...more) {
   return html('article', {},

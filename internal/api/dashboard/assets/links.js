@@ -39,7 +39,8 @@ function addCard(name) {
 }
 
 function facts(link) {
-  const inferred = link.bandwidth !== link.declared_bandwidth ? ` inferred, of ${bitRate(link.declared_bandwidth)} declared` : '';
+  const why = link.other_traffic ? 'left by other traffic' : 'inferred';
+  const inferred = link.bandwidth !== link.declared_bandwidth ? ` ${why}, of ${bitRate(link.declared_bandwidth)} declared` : '';
   return [
     bitRate(link.bandwidth) + inferred,
     link.loss > 0 && `${percent(link.loss)} loss`,

@@ -3,7 +3,7 @@
 import * as api from './api.js';
 import { byId, html, render, showState } from './dom.js';
 import { clock, count, sentence, utility } from './format.js';
-import { faults, showHealth } from './health.js';
+import { faults, problems, showHealth } from './health.js';
 import { showLinks } from './links.js';
 import { showSubscriptions } from './subscriptions.js';
 import { showWhatIf } from './whatif.js';
@@ -34,6 +34,7 @@ function showSummary(status) {
   const broken = faults(status);
   render(byId('warnings'),
     broken.length > 0 && html('li', { class: 'notice bad' }, `${broken.join('. ')}.`),
+    problems(status),
     status.warnings?.map((warning) => html('li', { class: 'notice warn' }, sentence(warning))));
 }
 

@@ -1,0 +1,7 @@
+//go:build !unix
+
+package service
+
+import "net"
+
+func markAnswers(net.Listener, int) {}
