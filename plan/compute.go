@@ -38,6 +38,7 @@ func Compute(state State, options Options) (*Plan, error) {
 		a.predict(p)
 		l.release()
 	}
+	n.warnOfTypos(p)
 	naming.Wait()
 	return p, nil
 }

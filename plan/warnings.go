@@ -17,9 +17,13 @@ type examples struct {
 }
 
 func (e *examples) add(out *Outcome, detail func() string) {
+	e.note(func() string { return fmt.Sprintf("%s of %s %s", quote(out.Topic), quote(out.Subscriber), detail()) })
+}
+
+func (e *examples) note(example func() string) {
 	const most = 3
 	if e.count++; e.count <= most {
-		e.named = append(e.named, fmt.Sprintf("%s of %s %s", quote(out.Topic), quote(out.Subscriber), detail()))
+		e.named = append(e.named, example())
 	}
 }
 
