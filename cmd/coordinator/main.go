@@ -6,6 +6,7 @@ import "github.com/priodex/priodex/internal/cli"
 type commands struct {
 	Demo     demoCommand     `cmd:"" help:"Run a building fire on an overloaded link, without and with a plan."`
 	Serve    serveCommand    `cmd:"" help:"Run the broker, the gateway, the planner and the API."`
+	Record   recordCommand   `cmd:"" help:"Write a trace of the times, topics and sizes on any MQTT broker."`
 	Plan     planCommand     `cmd:"" help:"Plan a file offline, and predict what each subscription gets."`
 	Simulate simulateCommand `cmd:"" help:"Plan a file, then measure the plan in the simulator."`
 	Compare  compareCommand  `cmd:"" help:"Show every policy side by side, as a table, CSV and plots."`

@@ -39,30 +39,58 @@ func Read(path string, limit int64) ([]byte, error) {
 // mark. It refuses other encodings, since a file does not say which code page
 // it uses. The result may share memory with data.
 func Decode(data []byte) ([]byte, error) {
-	if startsWith(data, "\xff\xfe\x00\x00", "\x00\x00\xfe\xff") {
-		return nil, errors.New("the text is in UTF-32; " + remedy)
+	var d decoder
+	if err := d.sniff(data); err != nil {
+		return nil, err
 	}
-	if startsWith(data, "PK\x03\x04", "\xd0\xcf\x11\xe0", "\x1f\x8b") {
-		return nil, errors.New("this is an archive or an office document, not text; unpack it or export it as text")
+	return d.decode(data)
+}
+
+// A decoder takes a text in pieces that split no character and no CRLF.
+type decoder struct {
+	// order is nil for UTF-8.
+	order   binary.ByteOrder
+	started bool
+	lines   int
+}
+
+// sniff learns the encoding from the first piece.
+func (d *decoder) sniff(data []byte) error {
+	switch {
+	case d.started:
+	case startsWith(data, "\xff\xfe\x00\x00", "\x00\x00\xfe\xff"):
+		return errors.New("the text is in UTF-32; " + remedy)
+	case startsWith(data, "PK\x03\x04", "\xd0\xcf\x11\xe0", "\x1f\x8b"):
+		return errors.New("this is an archive or an office document, not text; unpack it or export it as text")
+	default:
+		d.order = utf16Order(data)
 	}
-	if order := utf16Order(data); order != nil {
-		var err error
-		if data, err = fromUTF16(data, order); err != nil {
-			return nil, err
-		}
+	return nil
+}
+
+func (d *decoder) decode(data []byte) ([]byte, error) {
+	whole := true
+	if d.order != nil {
+		data, whole = fromUTF16(data, d.order)
 	}
-	data = bytes.TrimLeft(data, "\ufeff")
+	if !d.started {
+		d.started, data = true, bytes.TrimLeft(data, "\ufeff")
+	}
 	if bytes.IndexByte(data, '\r') >= 0 {
 		data = bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n"))
 		data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
 	}
-	if at := bytes.IndexByte(data, 0); at >= 0 {
-		return nil, fmt.Errorf("line %d: a zero byte, so this is not UTF-8 or UTF-16 text; %s", lineAfter(data[:at]), remedy)
-	}
-	if at := firstInvalid(data); at >= 0 {
+	zero, invalid := bytes.IndexByte(data, 0), firstInvalid(data)
+	switch {
+	case zero >= 0 && (invalid < 0 || zero < invalid):
+		return nil, fmt.Errorf("line %d: a zero byte, so this is not UTF-8 or UTF-16 text; %s", d.lineAfter(data[:zero]), remedy)
+	case invalid >= 0:
 		return nil, fmt.Errorf("line %d: the byte 0x%02X is not UTF-8, and may be from a code page such as Windows-1252; %s",
-			lineAfter(data[:at]), data[at], remedy)
+			d.lineAfter(data[:invalid]), data[invalid], remedy)
+	case !whole:
+		return nil, fmt.Errorf("line %d: the UTF-16 text has an incomplete character; %s", d.lineAfter(data), remedy)
 	}
+	d.lines = d.lineAfter(data) - 1
 	return data, nil
 }
 
@@ -88,9 +116,9 @@ func utf16Order(data []byte) binary.ByteOrder {
 	return nil
 }
 
-// fromUTF16 refuses broken text, which the usual decoders would patch with U+FFFD.
-func fromUTF16(data []byte, order binary.ByteOrder) ([]byte, error) {
-	text := make([]byte, 0, len(data)/2)
+// fromUTF16 stops at broken text, which the usual decoders would patch with U+FFFD.
+func fromUTF16(data []byte, order binary.ByteOrder) (text []byte, whole bool) {
+	text = make([]byte, 0, len(data)/2)
 	for ; len(data) >= 2; data = data[2:] {
 		r := rune(order.Uint16(data))
 		if utf16.IsSurrogate(r) {
@@ -104,10 +132,7 @@ func fromUTF16(data []byte, order binary.ByteOrder) ([]byte, error) {
 		}
 		text = utf8.AppendRune(text, r)
 	}
-	if len(data) > 0 {
-		return nil, fmt.Errorf("line %d: the UTF-16 text has an incomplete character; %s", lineAfter(text), remedy)
-	}
-	return text, nil
+	return text, len(data) == 0
 }
 
 func firstInvalid(data []byte) int {
@@ -123,4 +148,4 @@ func firstInvalid(data []byte) int {
 	}
 }
 
-func lineAfter(text []byte) int { return 1 + bytes.Count(text, []byte("\n")) }
+func (d *decoder) lineAfter(text []byte) int { return d.lines + 1 + bytes.Count(text, []byte("\n")) }
