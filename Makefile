@@ -34,7 +34,7 @@ VERSION ?= $(or $(shell git describe --tags --match 'v[0-9]*' 2>/dev/null | cut 
 .PHONY: build test test-long suites test-unit test-system prepare packages warm lint lint-when-idle check-api bench fuzz dist dist-other clean
 
 build:
-	go build -o bin/ ./cmd/...
+	go build -buildvcs=auto -o bin/ ./cmd/...
 
 test: prepare
 	$(MAKE) -j2 --keep-going lint-when-idle suites

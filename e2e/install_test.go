@@ -80,6 +80,14 @@ func TestTheDebianPackage(t *testing.T) {
 	}
 	runsOutsideTheCheckout(t, filepath.Dir(coordinator))
 
+	doc := filepath.Join(root, "usr/share/doc/priodex")
+	readme, err := os.ReadFile(filepath.Join(doc, "README.md"))
+	require.NoError(t, err)
+	for _, named := range regexp.MustCompile(`\b(scenarios|examples|docs)/[\w-]+\.\w+`).FindAllString(string(readme), -1) {
+		assert.FileExists(t, filepath.Join(doc, named))
+	}
+	testenv.Run(t, coordinator, "plan", filepath.Join(doc, "scenarios/two-sites.yaml"))
+
 	unit, err := os.ReadFile(filepath.Join(root, "lib/systemd/system/priodex.service"))
 	require.NoError(t, err)
 	line := regexp.MustCompile(`(?m)^ExecStart=(.*)`).FindSubmatch(unit)[1]

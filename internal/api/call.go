@@ -13,6 +13,7 @@ import (
 
 	"github.com/priodex/priodex/internal/api/access"
 	"github.com/priodex/priodex/internal/api/wire"
+	"github.com/priodex/priodex/internal/base/textfile"
 	"github.com/priodex/priodex/internal/config"
 	"github.com/priodex/priodex/internal/coordinator"
 )
@@ -88,7 +89,14 @@ func (c *call) read(limit int64, limitName string) ([]byte, error) {
 }
 
 func (c *call) body() ([]byte, error) {
-	return c.read(int64(c.rules.limits.BodyBytes), "limits.body_bytes")
+	body, err := c.read(int64(c.rules.limits.BodyBytes), "limits.body_bytes")
+	if err != nil {
+		return nil, err
+	}
+	if body, err = textfile.Decode(body); err != nil { // PowerShell writes UTF-16
+		return nil, refuse(http.StatusBadRequest, "the body: %v", err)
+	}
+	return body, nil
 }
 
 func (c *call) decode(into any) error {

@@ -2,30 +2,18 @@
 package cli
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
 	"os/signal"
-	"runtime/debug"
+	"strings"
 	"syscall"
 
 	"github.com/alecthomas/kong"
 )
-
-// version is set by the linker in packaged builds.
-var version string
-
-// Version returns the release that this binary was built from.
-func Version() string {
-	if version != "" {
-		return version
-	}
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
-		return info.Main.Version
-	}
-	return "devel"
-}
 
 type commonFlags struct {
 	Version  kong.VersionFlag `help:"Print the version and exit."`
@@ -36,8 +24,17 @@ type commonFlags struct {
 // which may take a context.Context that ends on SIGINT or SIGTERM.
 func Main(name, description string, grammar any) {
 	var common commonFlags
-	command := kong.Parse(grammar, kong.Name(name), kong.Description(description), kong.Embed(&common),
+	parser := kong.Must(grammar, kong.Name(name), kong.Description(description), kong.Embed(&common),
 		kong.Vars{"version": name + " " + Version()}, kong.ConfigureHelp(kong.HelpOptions{Compact: true}))
+	args := os.Args[1:]
+	if len(args) > 0 && args[0] == "help" {
+		args = append(args[1:], "--help")
+	}
+	command, err := parser.Parse(args)
+	if parseErr, ok := errors.AsType[*kong.ParseError](err); ok && lacksSubcommand(parseErr.Context, err) {
+		_, err = parser.Parse(append(args, "--help"))
+	}
+	parser.FatalIfErrorf(err)
 	slog.SetDefault(slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: common.LogLevel})))
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -47,4 +44,10 @@ func Main(name, description string, grammar any) {
 		fmt.Fprintf(os.Stderr, "%s: %v\n", name, err)
 		os.Exit(1)
 	}
+}
+
+// lacksSubcommand reports whether the line is sound as far as it goes, and stops where a command is to be chosen.
+func lacksSubcommand(parsed *kong.Context, err error) bool {
+	node := cmp.Or(parsed.Selected(), parsed.Model.Node)
+	return parsed.Error == nil && len(node.Children) > 0 && strings.HasPrefix(err.Error(), "expected")
 }

@@ -14,6 +14,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"fmt"
 	"log/slog"
 	"strconv"
 	"sync"
@@ -74,7 +75,11 @@ func Join(ctx context.Context, c Config) (*Member, error) {
 		return nil, err
 	}
 	m := &Member{etcd: etcd, url: c.URL, logger: cmp.Or(c.Logger, slog.Default())}
-	if err := m.enrol(ctx); err != nil {
+	waiting := time.AfterFunc(quickCall, func() {
+		m.logger.Warn("waiting for etcd to answer", "endpoints", fmt.Sprint(c.Etcd.Endpoints), "up_to", joinWait)
+	})
+	err = m.enrol(ctx)
+	if waiting.Stop(); err != nil {
 		etcd.close()
 		return nil, etcd.explain(err)
 	}
