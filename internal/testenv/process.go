@@ -133,6 +133,9 @@ func Await(t testing.TB, what string, done func() bool) {
 // FreeAddress returns a loopback host:port on which nothing listens for TCP.
 func FreeAddress(t testing.TB) string {
 	t.Helper()
+	// A process that is being started has copies of our sockets, and would keep the port a moment longer.
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
 	defer listener.Close()

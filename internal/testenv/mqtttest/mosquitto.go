@@ -85,10 +85,13 @@ func (p *Peer) Send(topic string, qos byte, retain bool, payload string) {
 }
 
 // Listen subscribes at QoS 2, and collects each message as "topic=payload".
-func (p *Peer) Listen(filter string) *Inbox {
+func (p *Peer) Listen(filter string) *Inbox { return p.ListenAt(filter, 2) }
+
+// ListenAt is Listen at any QoS.
+func (p *Peer) ListenAt(filter string, qos byte) *Inbox {
 	p.t.Helper()
 	inbox := &Inbox{}
-	p.Wait(p.Subscribe(filter, 2, func(_ mqtt.Client, m mqtt.Message) { inbox.Add(m.Topic(), m.Payload()) }))
+	p.Wait(p.Subscribe(filter, qos, func(_ mqtt.Client, m mqtt.Message) { inbox.Add(m.Topic(), m.Payload()) }))
 	return inbox
 }
 
