@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -8,6 +9,7 @@ import (
 	"sync/atomic"
 
 	"github.com/priodex/priodex/internal/base/message"
+	"github.com/priodex/priodex/internal/base/ring"
 	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/internal/hub"
 	"github.com/priodex/priodex/internal/kept"
@@ -29,8 +31,8 @@ type Embedded struct {
 	retained retainedMessages
 	// Answers to subscriptions have a queue of their own, since a large retained set takes a while.
 	published, subscribed callbacks
-	// unkept counts the publishes that wait for the disk.
-	unkept  int
+	// unkept holds the publishes that wait for the disk, or for their turn behind one that does.
+	unkept  ring.Ring[*verdict]
 	running sync.WaitGroup
 }
 
@@ -83,26 +85,41 @@ func (b *Embedded) Publish(m message.Message, done func(error)) error {
 	if topic.IsSystem(m.Topic) {
 		return packet.Errorf(packet.NotAuthorized, "clients cannot publish under $SYS")
 	}
-	if len(b.published.waiting)+b.unkept >= maxCallbacks || (m.QoS > 0 || m.Retained) && b.store.Busy() {
+	if len(b.published.waiting)+b.unkept.Len() >= maxCallbacks || (m.QoS > 0 || m.Retained) && (b.store.Busy() || b.hub.Spool.Busy()) {
 		return hub.ErrBusy
 	}
-	changes := b.store.Changes()
+	changes, appends := b.store.Changes(), b.hub.Spool.Appends()
 	if err := b.Route(&m, nil); err != nil || done == nil {
 		return err
 	}
-	unkept := m.QoS > 0 && b.store.Changes() != changes
-	if !unkept && b.unkept == 0 {
-		b.call(&b.published, func() { done(nil) })
-		return nil
+	v := &verdict{done: done, awaited: 1}
+	b.unkept.Push(v)
+	heard := func(err error) { b.hear(v, err) }
+	if m.QoS > 0 && b.store.Changes() != changes {
+		v.awaited++
+		b.store.After(heard)
 	}
-	b.unkept++
-	b.store.After(func(err error) {
-		if b.unkept--; !unkept { // it only waited its turn
-			err = nil
-		}
-		b.call(&b.published, func() { done(err) })
-	})
+	if m.QoS > 0 && b.hub.Spool.Appends() != appends {
+		v.awaited++
+		b.hub.Spool.After(appends, heard)
+	}
+	heard(nil)
 	return nil
+}
+
+// verdict is what a publisher will be told, once no more answers are awaited.
+type verdict struct {
+	done    func(error)
+	err     error
+	awaited int
+}
+
+func (b *Embedded) hear(v *verdict, err error) {
+	v.awaited, v.err = v.awaited-1, cmp.Or(v.err, err)
+	for b.unkept.Len() > 0 && (*b.unkept.At(0)).awaited == 0 {
+		next := b.unkept.Pop()
+		b.call(&b.published, func() { next.done(next.err) })
+	}
 }
 
 // share is a subscription, of which the embedded broker needs to know only whether its callbacks are still wanted.

@@ -31,6 +31,9 @@ type Hub struct {
 	Table *route.Table
 	// Broker must be set before any session starts.
 	Broker Broker
+	// Spool and Node need the lock. Node is a random name, or empty while the hub has no bridges.
+	Spool Spool
+	Node  string
 	// Origin is the time from which the table's Now counts.
 	Origin time.Time
 
@@ -51,7 +54,7 @@ type Hub struct {
 // New returns a hub that delivers everything at once.
 func New(limits route.Limits, logger *slog.Logger) *Hub {
 	h := &Hub{
-		Table: route.New(limits), Origin: time.Now(),
+		Table: route.New(limits), Origin: time.Now(), Spool: noSpool{},
 		logger: cmp.Or(logger, slog.New(slog.DiscardHandler)), changed: make(chan struct{}, 1),
 	}
 	h.policy = h.Table.Compiled

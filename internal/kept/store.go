@@ -57,6 +57,8 @@ type batch struct {
 	records map[string]record
 	bytes   int
 	waiters []func(error)
+	// postponed counts what must be safe elsewhere before the batch is written.
+	postponed sync.WaitGroup
 }
 
 // record is a key's new value, or nil to delete it. A fresh key is not on disk, so deleting it takes no write.
@@ -143,6 +145,15 @@ func (s *Store) After(done func(error)) {
 	}
 }
 
+// Postpone keeps the changes of this hold of the lock off the disk until resume is called.
+func (s *Store) Postpone() (resume func()) {
+	if s == nil {
+		return func() {}
+	}
+	s.next.postponed.Add(1)
+	return s.next.postponed.Done
+}
+
 // Err returns why the last write failed, if it did.
 func (s *Store) Err() error {
 	if s == nil {
@@ -209,6 +220,7 @@ func (s *Store) write() (err error) {
 	s.next, s.writing = newBatch(), b
 	s.lock.Unlock()
 
+	b.postponed.Wait()
 	changes := make([]store.Change, 0, len(b.records))
 	for key, r := range b.records {
 		changes = append(changes, store.Change{Key: key, Value: r.value})

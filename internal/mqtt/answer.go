@@ -28,16 +28,37 @@ func (c *conn) answer(ack packet.Ack) {
 func (c *conn) answerOnceKept(ack packet.Ack) {
 	pending := &answer{Ack: ack}
 	c.answers.Push(pending)
-	c.store.After(func(err error) {
-		if err != nil {
-			c.table.Discard(route.NotKept)
-			// The event has been routed. Refused, it would come again as a new one, so QoS 2 is left for the client to repeat.
-			if err = packet.Errorf(packet.QuotaExceeded, "%v", err); ack.Kind != packet.PUBACK {
-				pending.fatal, err = err, nil
-			}
+	c.store.After(func(err error) { c.settleKept(pending, err) })
+}
+
+// answerOnceSpooled sends an acknowledgement when the bridges have the event safe, and then the store, if that changed.
+func (c *conn) answerOnceSpooled(ack packet.Ack, appends uint64, changed bool) {
+	s, pending, resume := c.session, &answer{Ack: ack}, func() {}
+	c.answers.Push(pending)
+	if ack.Kind == packet.PUBREC && changed { // with only its id on disk, a crash would have the event taken for a duplicate
+		resume = c.store.Postpone()
+	}
+	c.hub.Spool.After(appends, func(err error) {
+		if resume(); err == nil && changed {
+			c.store.After(func(err error) { c.settleKept(pending, err) })
+			return
 		}
-		c.settle(pending, err)
+		if err != nil && ack.Kind == packet.PUBREC {
+			s.setReceived(ack.ID, notReceived)
+		}
+		c.settleKept(pending, err)
 	})
+}
+
+func (c *conn) settleKept(pending *answer, err error) {
+	if err != nil {
+		c.table.Discard(route.NotKept)
+		// The event has been routed. Refused, it would come again as a new one, so QoS 2 is left for the client to repeat.
+		if err = packet.Errorf(packet.QuotaExceeded, "%v", err); pending.Kind != packet.PUBACK {
+			pending.fatal, err = err, nil
+		}
+	}
+	c.settle(pending, err)
 }
 
 // refuse turns a publish down. The error, if there is one, ends the connection.

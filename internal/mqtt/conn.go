@@ -42,6 +42,8 @@ type conn struct {
 	sendMaximum, packetMaximum, aliasMaximum int
 	noReasonText                             bool
 
+	// node is set if the client is a bridge of ours.
+	node     string
 	writable topic.Set
 	// checkedTopic is the last name that was found valid and writable.
 	checkedTopic string

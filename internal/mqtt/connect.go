@@ -7,7 +7,9 @@ import (
 	"errors"
 	"time"
 
+	"github.com/priodex/priodex/internal/base/message"
 	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/internal/hub"
 	"github.com/priodex/priodex/internal/mqtt/packet"
 	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/internal/sched/window"
@@ -98,6 +100,9 @@ func (c *conn) join(p *packet.Connect) {
 	connack := &packet.Connack{Properties: packet.Properties{
 		ReceiveMaximum: receiveMaximum, MaximumPacketSize: uint32(c.limits.PacketBytes), TopicAliasMaximum: maxAliases,
 	}}
+	if c.node = hub.NodeIn(p.Properties.User); c.node != "" && c.hub.Node != "" {
+		connack.Properties.User = []message.UserProperty{{Name: hub.NodeProperty, Value: c.hub.Node}}
+	}
 	if p.ClientID == "" {
 		p.ClientID = "auto-" + rand.Text()[:18]
 		connack.Properties.AssignedClientID = p.ClientID

@@ -71,11 +71,18 @@ func (c *conn) publish(frame packet.Frame) error {
 	if err := c.check(&p.Message); err != nil {
 		return c.refuse(ack, p.QoS, err)
 	}
-	if (p.QoS > 0 || p.Retained) && c.store.Busy() {
+	if (p.QoS > 0 || p.Retained) && (c.store.Busy() || c.hub.Spool.Busy()) {
 		return errWait
 	}
 	m := &p.Message
 	m.Payload = append(make([]byte, 0, len(m.Payload)), m.Payload...)
+	if !c.hub.Arrive(m, c.node) {
+		c.table.Discard(route.Duplicate)
+		if p.QoS > 0 {
+			c.answer(ack)
+		}
+		return nil
+	}
 	if c.embedded == nil {
 		return c.forward(*m, ack)
 	}
@@ -125,7 +132,7 @@ func checkMessage(m *message.Message) error {
 
 // route hands a message to the embedded broker.
 func (c *conn) route(m *message.Message, ack packet.Ack) error {
-	s, changes := c.session, c.store.Changes()
+	s, changes, appends := c.session, c.store.Changes(), c.hub.Spool.Appends()
 	err := c.store.Err()
 	if m.QoS < 2 || s.kept == nil || err == nil { // otherwise its packet id could not be kept
 		err = c.embedded.Route(m, s.client)
@@ -139,10 +146,13 @@ func (c *conn) route(m *message.Message, ack packet.Ack) error {
 	case m.QoS == 2:
 		s.setReceived(ack.ID, receivedHere)
 	}
-	if c.store.Changes() == changes {
-		c.answer(ack)
-	} else {
+	switch changed := c.store.Changes() != changes; {
+	case c.hub.Spool.Appends() != appends:
+		c.answerOnceSpooled(ack, appends, changed)
+	case changed:
 		c.answerOnceKept(ack)
+	default:
+		c.answer(ack)
 	}
 	return nil
 }

@@ -16,7 +16,7 @@ type Session interface {
 	Open(s *Stream) bool
 	// Forget is told of a stream that is gone: it was idle, or its client closed.
 	Forget(s *Stream)
-	// Accept is asked about each event before it is queued. With false it gives the reason.
+	// Accept is asked about each event before it is queued. With false it gives the reason, or [Kept].
 	Accept(s *Stream, item sched.Item) (ok bool, why Reason)
 	// Lane says where one of a stream's queues waits: see [sched.Queue.Move].
 	// When the answer changes, the session calls [Stream.Place].
@@ -37,6 +37,8 @@ type Client struct {
 	Transport policy.Transport
 	// LinkName, if set before Connect, puts the client behind that link whatever its address.
 	LinkName string
+	// Worth, if set, gives each topic's worth and floor, in place of the policy and the subscriptions.
+	Worth func(topic string) (*policy.Worth, float64)
 	// Ticketed is the payload size below which a switch can shed the client's
 	// events by their tickets, or 0 if it cannot. Call [Client.Retreat] after a change.
 	Ticketed int

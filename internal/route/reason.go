@@ -40,6 +40,8 @@ const (
 
 	// Reasons is the number of reasons.
 	Reasons
+	// Kept is no discard: the session has stored the event, and will queue it itself.
+	Kept
 )
 
 var reasons = [Reasons]struct {

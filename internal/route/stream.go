@@ -131,7 +131,9 @@ func (s *Stream) Requeue(item sched.Item) {
 	}
 	c := s.Client
 	if ok, why := c.session.Accept(s, item); !ok {
-		s.count(why)
+		if why != Kept {
+			s.count(why)
+		}
 		return
 	}
 	q := s.Queue(item.QoS > 0)

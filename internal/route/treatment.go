@@ -64,6 +64,10 @@ func (s *Stream) treat() (t sched.Treatment, downgrade bool) {
 	} else if c.link != nil {
 		planned.Class = c.link.DefaultClass
 	}
+	if c.Worth != nil {
+		planned.Worth, planned.Floor = c.Worth(s.Topic.Name)
+		planned.Downgrade = false
+	}
 	worth := cmp.Or(planned.Worth, s.stated)
 	if worth == nil {
 		worth = table.ruleFor(s.Topic.Name)

@@ -7,6 +7,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// headers are those of IPv4, and of TCP with timestamps.
+const headers = 52
+
 func reader(conn net.Conn) func() (counters, bool) {
 	tcp, ok := conn.(*net.TCPConn)
 	if !ok {
@@ -33,6 +36,7 @@ func readCounters(fd int) (counters, bool) {
 	}
 	c := counters{delivered: int64(info.Bytes_acked), unsent: int(info.Notsent_bytes), mss: int(info.Snd_mss)}
 	c.refused = time.Duration(info.Rwnd_limited) * time.Microsecond
+	c.onWire = int64(max(info.Bytes_sent, info.Bytes_acked)+info.Bytes_received) + headers*(int64(info.Segs_out)+int64(info.Segs_in))
 	c.inFlight = max(int(int32(unacknowledged))-c.unsent, 0)
 	if info.Sacked > 0 && info.Unacked > 0 {
 		// What arrived beyond a lost segment has left the link. The kernel counts it in segments.

@@ -44,6 +44,8 @@ type counters struct {
 	minRTT           time.Duration
 	// refused is for how long the peer's receive window has held TCP back.
 	refused time.Duration
+	// onWire counts both directions, with the headers of IP and TCP.
+	onWire int64
 }
 
 // Window belongs to one connection, and is not safe for concurrent use. It has no timer and no buffer.
@@ -168,6 +170,13 @@ func (w *Window) Stalled(now time.Time) time.Duration {
 	}
 	w.retry = retry
 	return now.Sub(w.progressAt)
+}
+
+// Totals returns the bytes that the socket has been given and has delivered, and those that it has sent and received
+// with their headers. They are as of the last call of Stalled, and zero where the kernel does not tell.
+func (w *Window) Totals() (written, delivered, onWire int64) {
+	c := w.last
+	return c.delivered + int64(c.inFlight+c.unsent), c.delivered, c.onWire
 }
 
 func (w *Window) refresh(now time.Time) bool {

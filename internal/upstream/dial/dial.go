@@ -34,6 +34,8 @@ type Config struct {
 	Dial func() (net.Conn, error)
 	// Timeout bounds the opening of the transport, and then the wait for CONNACK.
 	Timeout time.Duration
+	// ConnectTimeout, if set, is a shorter bound on TCP's handshake alone.
+	ConnectTimeout time.Duration
 	// Limits are those that the broker does not announce.
 	Limits Limits
 }

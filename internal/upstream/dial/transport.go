@@ -65,9 +65,9 @@ func (d *Dialer) open(ctx context.Context) (*Conn, error) {
 	case d.config.Dial != nil:
 		conn, err = d.config.Dial()
 	case d.url.Scheme == "mqtt":
-		conn, err = new(net.Dialer).DialContext(ctx, "tcp", d.url.Host)
+		conn, err = d.openTCP(ctx, d.url.Host)
 	case d.url.Scheme == "mqtts":
-		conn, err = (&tls.Dialer{Config: d.config.TLS}).DialContext(ctx, "tcp", d.url.Host)
+		conn, err = d.openTLS(ctx)
 	case d.url.Scheme == "unix":
 		conn, err = new(net.Dialer).DialContext(ctx, "unix", d.url.Host+d.url.Path)
 	default:
@@ -84,12 +84,31 @@ func (d *Dialer) open(ctx context.Context) (*Conn, error) {
 	return &Conn{Conn: conn, TCP: tcp}, nil
 }
 
+func (d *Dialer) openTCP(ctx context.Context, address string) (net.Conn, error) {
+	return (&net.Dialer{Timeout: d.config.ConnectTimeout}).DialContext(ctx, "tcp", address)
+}
+
+func (d *Dialer) openTLS(ctx context.Context) (net.Conn, error) {
+	socket, err := d.openTCP(ctx, d.url.Host)
+	if err != nil {
+		return nil, err
+	}
+	config := cmp.Or(d.config.TLS.Clone(), new(tls.Config))
+	config.ServerName = cmp.Or(config.ServerName, d.url.Hostname())
+	conn := tls.Client(socket, config)
+	if err := conn.HandshakeContext(ctx); err != nil {
+		socket.Close()
+		return nil, err
+	}
+	return conn, nil
+}
+
 func (d *Dialer) openWebSocket(ctx context.Context) (*Conn, error) {
 	var socket atomic.Pointer[net.TCPConn]
 	transport := &http.Transport{
 		Proxy: http.ProxyFromEnvironment, TLSClientConfig: d.config.TLS,
-		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
-			conn, err := new(net.Dialer).DialContext(ctx, network, address)
+		DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
+			conn, err := d.openTCP(ctx, address)
 			if err == nil {
 				socket.Store(conn.(*net.TCPConn))
 			}
