@@ -17,6 +17,7 @@ type Stats struct {
 	Checks          CheckStats        `json:"checks"`
 	// Subscriptions has an entry for each subscription that has been offered an event.
 	Subscriptions []SubscriptionStats `json:"subscriptions,omitempty"`
+	Bridges       []BridgeStats       `json:"bridges,omitempty"`
 }
 
 // SubscriptionStats counts what became of the events of one client's filter. An

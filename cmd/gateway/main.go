@@ -32,7 +32,7 @@ const (
 )
 
 type command struct {
-	Config         string            `placeholder:"FILE" help:"Configuration file, for the listen, broker, gateway, mqtt and access sections. Flags override it. SIGHUP reloads who may connect."`
+	Config         string            `placeholder:"FILE" help:"Configuration file, for the listen, broker, gateway, mqtt, bridges and access sections. Flags override it. SIGHUP reloads the bridges, and who may connect."`
 	MQTTSN         string            `name:"mqttsn" aliases:"listen" placeholder:"HOST:PORT" help:"UDP address to listen on (default 127.0.0.1:1884)."`
 	Admit          []netip.Prefix    `placeholder:"SUBNET" help:"Subnets that may connect. Required beyond loopback."`
 	Predefined     map[uint16]string `placeholder:"ID=TOPIC" mapsep:"none" help:"A topic id that clients know beforehand. Repeatable."`
@@ -133,6 +133,7 @@ func (c *command) load() (*config.File, error) {
 func (c *command) override(f *config.File) {
 	f.Listen.MQTTSN = cmp.Or(c.MQTTSN, f.Listen.MQTTSN)
 	f.Listen.MQTTGateway = cmp.Or(c.MQTT, f.Listen.MQTTGateway)
+	f.LinksElsewhere = len(c.Coordinator) > 0
 	f.Access.Open = f.Access.Open || c.AllowAnonymous
 	f.Broker.URL = cmp.Or(c.Broker, f.Broker.URL, defaultBroker)
 	f.Broker.Username = cmp.Or(c.Username, f.Broker.Username)
@@ -155,13 +156,13 @@ func (c *command) override(f *config.File) {
 func (c *command) reload(m *messaging.Messaging) {
 	file, err := c.load()
 	if err == nil {
-		err = m.Reload(file)
+		err = m.Reload(file, nil)
 	}
 	if err != nil {
 		slog.Error("configuration refused", "error", err)
 		return
 	}
-	slog.Info("configuration reloaded; all but who may connect, and their rights, takes a restart")
+	slog.Info("configuration reloaded; all but the bridges, who may connect, and their rights, takes a restart")
 }
 
 func (c *command) following(advertise string) (following remote.Config, err error) {

@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/net/netutil"
 
+	"github.com/priodex/priodex/internal/api/metrics"
 	"github.com/priodex/priodex/internal/messaging"
 	"github.com/priodex/priodex/mqttsn/gateway"
 )
@@ -63,6 +64,7 @@ func collect(out chan<- prometheus.Metric, stats gateway.Stats) {
 	for kind, count := range stats.BrokerIncidents {
 		out <- prometheus.MustNewConstMetric(incidentsMetric, prometheus.CounterValue, float64(count), kind)
 	}
+	metrics.CollectBridges(out, stats.Bridges)
 	for reason, count := range stats.Discards {
 		out <- prometheus.MustNewConstMetric(discardsMetric, prometheus.CounterValue, float64(count), reason)
 	}

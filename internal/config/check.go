@@ -39,6 +39,7 @@ func (f *File) check() error {
 	f.checkGateway(&found)
 	f.checkMQTT(&found)
 	f.checkEtcd(&found)
+	f.checkBridges(&found)
 	return errors.Join(found...)
 }
 

@@ -28,6 +28,9 @@ type File struct {
 	Access      access.Settings `json:"access,omitzero"`
 	Limits      access.Limits   `json:"limits"`
 	Etcd        Etcd            `json:"etcd,omitzero"`
+	Bridges     []Bridge        `json:"bridges,omitempty"`
+	// LinksElsewhere is set by a standalone gateway, whose links come from its coordinator.
+	LinksElsewhere bool `json:"-"`
 }
 
 // Enforcement says who sheds and queues.

@@ -69,6 +69,10 @@ func (c *Coordinator) buildPlanInput(figures plan.State) planInput {
 	plain := newPlainPlanner(figures)
 	for _, name := range slices.Sorted(maps.Keys(c.peers)) {
 		for _, session := range c.peers[name].sessions {
+			if session.Transport == policy.Bridge {
+				r.addBridge(name, session, c.peers[name].stats.Bridges)
+				continue
+			}
 			unclaimed, link := session.Subscriptions, ""
 			at, ok := r.byID[cmp.Or(c.intents.holders[session.Client], standing[session.Client])]
 			if !ok || session.Transport != policy.MQTTSN { // an intent's ports are UDP's

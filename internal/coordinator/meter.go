@@ -27,6 +27,7 @@ type Sample struct {
 type measurement struct {
 	links    map[string]linkMeasurement
 	gateways []GatewayStatus
+	bridges  []BridgeStatus
 	problems []policy.Problem
 	// counts is parallel to gateways.
 	counts [][]policy.SubscriptionStats
@@ -49,7 +50,7 @@ func (c *Coordinator) sample(now time.Time) {
 	if now.Sub(c.meter.at) >= sampleEvery-measureEvery/2 {
 		c.sampleLinks(now)
 	}
-	next := &measurement{problems: c.findProblems(now), links: c.meter.links}
+	next := &measurement{problems: c.findProblems(now), links: c.meter.links, bridges: c.bridges()}
 	for _, name := range slices.Sorted(maps.Keys(c.peers)) {
 		p := c.peers[name]
 		next.counts = append(next.counts, p.stats.Subscriptions)

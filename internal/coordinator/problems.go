@@ -29,7 +29,7 @@ type loggedProblem struct {
 // findProblems returns why the plan is not in force. To add a cause, add a source to [Config.Problems].
 func (c *Coordinator) findProblems(now time.Time) []policy.Problem {
 	proven, passing := c.watchSwitches(now)
-	passing = append(passing, c.gatewayProblems(now)...)
+	passing = slices.Concat(passing, c.gatewayProblems(now), c.bridgeProblems())
 	for _, source := range c.config.Problems {
 		passing = append(passing, source()...)
 	}

@@ -22,6 +22,7 @@ type Status struct {
 	Topics        int                `json:"topics"`
 	Links         []LinkStatus       `json:"links"`
 	Gateways      []GatewayStatus    `json:"gateways"`
+	Bridges       []BridgeStatus     `json:"bridges,omitempty"`
 	Switches      []sdn.SwitchStatus `json:"switches"`
 	// Problems is empty while the plan is in force.
 	Problems []policy.Problem `json:"problems"`
@@ -77,7 +78,7 @@ func (c *Coordinator) Status() Status {
 		Version: v.Version, Mode: v.File.Enforcement.Mode, Policy: v.Declared.Policy.WithDefaults(),
 		Utility: v.Plan.Utility, MaxUtility: v.Plan.MaxUtility, Warnings: v.Plan.Warnings,
 		Subscribers: len(v.members), Subscriptions: len(v.Plan.Subscriptions), Topics: len(v.state.Topics),
-		Links: []LinkStatus{}, Gateways: measured.gateways, Switches: []sdn.SwitchStatus{},
+		Links: []LinkStatus{}, Gateways: measured.gateways, Bridges: measured.bridges, Switches: []sdn.SwitchStatus{},
 		Problems: measured.problems, GatewaysShed: v.switches.failing,
 	}
 	for i, link := range v.Plan.Links {

@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"sync"
 
+	"github.com/priodex/priodex/internal/bridge"
 	"github.com/priodex/priodex/internal/broker"
 	"github.com/priodex/priodex/internal/config"
 	"github.com/priodex/priodex/internal/coordinator/store"
@@ -29,6 +30,7 @@ type Messaging struct {
 	Store *kept.Store
 
 	embedded *broker.Embedded
+	bridges  *bridge.Set
 }
 
 // Listen opens the data folder, unless that is empty, and the ports that the file names.
@@ -51,7 +53,11 @@ func Listen(file *config.File, data string, log *slog.Logger) (*Messaging, error
 	if m.Gateway, err = gateway.Listen(settings); err != nil {
 		return nil, errors.Join(fmt.Errorf("the gateway (--mqttsn): %w", err), m.Store.Close())
 	}
-	if err := m.listenForMQTT(file, log); err != nil {
+	m.bridges = bridge.New(m.Hub, data, log)
+	if err = m.configureBridges(file, nil); err == nil { // first, so that they miss no event
+		err = m.listenForMQTT(file, log)
+	}
+	if err != nil {
 		ended, end := context.WithCancel(context.Background())
 		end()
 		return nil, errors.Join(err, m.Run(ended))
@@ -108,6 +114,7 @@ func (m *Messaging) Run(ctx context.Context) error {
 	}
 	stop()
 	parts.Wait()
+	m.bridges.Close()
 	err := m.Store.Close()
 	if m.embedded != nil {
 		m.embedded.Wait()
@@ -115,9 +122,21 @@ func (m *Messaging) Run(ctx context.Context) error {
 	return errors.Join(append(errs[:], err)...)
 }
 
-// Reload puts in force who may connect, and what each may do.
-func (m *Messaging) Reload(file *config.File) error {
+func (m *Messaging) configureBridges(file *config.File, first func() error) error {
+	configs, err := file.BridgeConfigs()
+	if err != nil {
+		return err
+	}
+	return m.bridges.Configure(configs, first)
+}
+
+// Reload puts in force the bridges, who may connect, and what each may do. It calls
+// first, unless that is nil, once nothing else can fail. After an error nothing has changed.
+func (m *Messaging) Reload(file *config.File, first func() error) error {
 	settings, err := file.GatewayConfig()
+	if err == nil {
+		err = m.configureBridges(file, first)
+	}
 	if err != nil {
 		return err
 	}

@@ -20,17 +20,16 @@ func (s *Service) Reload(ctx context.Context, file *config.File) error {
 			return fmt.Errorf("%s: changes only with a restart", key)
 		}
 	}
-	if _, err := file.GatewayConfig(); err != nil {
-		return err
-	}
-	if s.leading != nil {
-		if err := s.leading.Reload(ctx, file); err != nil {
-			return err
+	return s.messaging.Reload(file, func() error {
+		if s.leading != nil {
+			if err := s.leading.Reload(ctx, file); err != nil {
+				return err
+			}
 		}
-	}
-	s.file = file
-	s.api.Configure(file)
-	return s.messaging.Reload(file)
+		s.file = file
+		s.api.Configure(file)
+		return nil
+	})
 }
 
 // fixedAtStart returns the settings that sockets were opened with, by key.

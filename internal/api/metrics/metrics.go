@@ -1,5 +1,5 @@
 // Package metrics serves the coordinator's figures to Prometheus. Labels are
-// links, classes, gateways, switches and fixed reasons, never topics or
+// links, classes, gateways, switches, bridges with their rules, and fixed reasons, never topics or
 // subscribers, so the number of series follows the configuration alone.
 package metrics
 
@@ -124,6 +124,9 @@ func (m *Metrics) collect(out chan<- prometheus.Metric) {
 		for reason, count := range g.Discards {
 			s.with("reason", reason).counter("discards_total", "Events and packets that were not delivered.", count)
 		}
+	}
+	for _, b := range status.Bridges {
+		collectBridge(all.with("gateway", b.Gateway), b.BridgeStats, true)
 	}
 	for _, sw := range status.Switches {
 		s := all.with("dpid", sw.DPID)

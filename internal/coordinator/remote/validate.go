@@ -3,14 +3,16 @@ package remote
 import (
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 	"unicode"
 
 	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 )
 
-const maxNameLength = 128
+const maxNameLength, maxBridges = 128, 64
 
 // Validate says why a coordinator cannot plan from the named gateway's report, or returns nil.
 func (r Report) Validate(name string) error {
@@ -22,6 +24,11 @@ func (r Report) Validate(name string) error {
 	}
 	if r.Port == 0 {
 		return &plan.FieldError{Path: "port", Problem: "is required"}
+	}
+	for i, b := range r.Stats.Bridges { // two series with the same labels would fail every scrape
+		if i >= maxBridges || slices.ContainsFunc(r.Stats.Bridges[:i], func(other policy.BridgeStats) bool { return other.Name == b.Name }) {
+			return &plan.FieldError{Path: "stats.bridges", Problem: fmt.Sprintf("may have at most %d, each with a name of its own", maxBridges)}
+		}
 	}
 	if r.Sessions == nil {
 		return nil

@@ -1,6 +1,7 @@
 // Keeps the connection to the coordinator, and hands each status to the panels.
 
 import * as api from './api.js';
+import { showBridges } from './bridges.js';
 import { byId, html, render, showState } from './dom.js';
 import { clock, count, sentence, utility } from './format.js';
 import { faults, problems, showHealth } from './health.js';
@@ -51,6 +52,7 @@ async function follow() {
     showConnection('good', 'Live');
     showSummary(status);
     showLinks(status.links, history);
+    showBridges(status);
     showSubscriptions(status, first);
     showWhatIf(status);
     showHealth(status, first);

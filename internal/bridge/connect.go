@@ -1,0 +1,211 @@
+package bridge
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"net/netip"
+	"time"
+
+	"github.com/priodex/priodex/internal/base/message"
+	"github.com/priodex/priodex/internal/hub"
+	"github.com/priodex/priodex/internal/mqtt/packet"
+	"github.com/priodex/priodex/internal/sched/window"
+	"github.com/priodex/priodex/internal/upstream/dial"
+)
+
+const (
+	// sessionExpiry is for how long the far broker is asked to keep incoming events, in seconds.
+	sessionExpiry = 7 * 24 * 3600
+	// After a refusal, the next attempt waits for twice as long as the last, up to longestRefusal.
+	longestRefusal = 30 * time.Second
+	// reconnectGap is the least time between two connections.
+	reconnectGap = 250 * time.Millisecond
+)
+
+var (
+	errBetterURL = errors.New("an earlier URL answers")
+	errNeedsV5   = errors.New("an event has properties, which need MQTT 5")
+	errOlder     = errors.New("the broker's Receive Maximum holds the backlog back, and MQTT 3.1.1 has none")
+)
+
+// linkState is what is known of the far end, from one connection to the next.
+type linkState struct {
+	// since is when the link last came or went, and failure why it is down.
+	since   time.Time
+	failure error
+	farNode string
+	// wantsOlder says that MQTT 3.1.1 would be faster, and needsV5 that it would lose properties.
+	wantsOlder, needsV5 bool
+}
+
+// stayConnected uses the first URL that answers, and while that is not the very first, goes on trying those before it.
+func (b *bridge) stayConnected(ctx context.Context) {
+	var backoff time.Duration
+	for ctx.Err() == nil {
+		round, cancel := context.WithCancel(ctx)
+		var s *settings
+		var c *conn
+		var count int
+		b.hub.Do(func() {
+			if s, c, count, b.redial = b.settings, b.conn, len(b.targets), cancel; c != nil {
+				count = c.target
+				context.AfterFunc(c.ended, cancel)
+			}
+			if b.quota.exhausted() {
+				count = 0
+			}
+		})
+		start, pause := time.Now(), s.probe
+		switch connected, refused := b.tryTargets(round, ctx, s, count); {
+		case connected:
+			backoff, pause = 0, reconnectGap
+		case refused:
+			backoff = min(max(2*backoff, s.probe), max(longestRefusal, s.probe))
+			pause = backoff
+		case c != nil && count == 0:
+			pause = math.MaxInt64
+		}
+		select {
+		case <-round.Done():
+		case <-time.After(pause - time.Since(start)):
+		}
+		cancel()
+	}
+	b.hub.Do(func() {
+		if b.conn != nil {
+			b.conn.close(context.Canceled)
+		}
+	})
+}
+
+// tryTargets reports whether one of the first URLs answered, or else whether all of them refused the bridge.
+func (b *bridge) tryTargets(round, life context.Context, s *settings, count int) (connected, refused bool) {
+	refused = count > 0
+	for i := 0; i < count && round.Err() == nil; i++ {
+		var hello packet.Connect
+		dialer := s.targets[i].dialer
+		b.hub.Do(func() {
+			if hello = b.hello(); b.link.wantsOlder && !b.link.needsV5 {
+				dialer = cmp.Or(s.targets[i].older, dialer)
+			}
+		})
+		socket, err := dialer.Connect(round, hello)
+		_, said := errors.AsType[*packet.Error](err)
+		refused = refused && said
+		b.hub.Do(func() {
+			switch {
+			case err == nil && (life.Err() != nil || !b.connectsAs(s)):
+				go socket.Disconnect()
+			case err == nil:
+				b.adopt(socket, i, dialer == s.targets[i].older)
+				connected = true
+			case round.Err() == nil:
+				b.failed(fmt.Errorf("%v: %w", dialer, err))
+			}
+		})
+		if err == nil {
+			return connected, false
+		}
+	}
+	return false, refused
+}
+
+func (b *bridge) hello() packet.Connect {
+	hello := packet.Connect{
+		ClientID: cmp.Or(b.ClientID, b.saved.ClientID), CleanStart: len(b.In) == 0,
+		KeepAlive: uint16(min(max(2*b.idleProbe(), time.Minute), 20*time.Minute) / time.Second),
+		Properties: packet.Properties{
+			ReceiveMaximum: maxIncoming, User: []message.UserProperty{{Name: hub.NodeProperty, Value: b.set.node}},
+		},
+	}
+	if !hello.CleanStart {
+		hello.Properties.SessionExpiry = new(uint32(sessionExpiry))
+	}
+	return hello
+}
+
+func (b *bridge) failed(err error) {
+	b.quota.use(attemptBytes(err))
+	if b.conn == nil {
+		b.link.failure = err
+		b.warn(unreachable, "cannot connect to the far broker", "error", err)
+	}
+}
+
+// attemptBytes estimates what a failed attempt has cost.
+func attemptBytes(err error) int64 {
+	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
+		if op.Timeout() { // nothing crossed the link
+			return 0
+		}
+		return 100
+	}
+	return 3000
+}
+
+func (b *bridge) adopt(socket *dial.Conn, target int, older bool) {
+	if b.conn != nil {
+		b.conn.close(errBetterURL)
+	}
+	c := &conn{
+		bridge: b, socket: socket, Version: socket.Version, Limits: socket.Limits, target: target, older: older,
+		since: b.table.Now, flushed: make(chan struct{}, 1), window: window.New(socket),
+		aliases:  aliases{maximum: int(socket.Connack.Properties.TopicAliasMaximum), uses: map[string]*aliasUse{}},
+		liveness: liveness{heardAt: b.table.Now, wroteAt: b.table.Now},
+	}
+	// A broker with no address still needs one to be listed under.
+	address := netip.AddrPortFrom(netip.IPv4Unspecified(), 1)
+	if socket.TCP != nil {
+		c.window, address = window.New(socket.TCP), socket.TCP.RemoteAddr().(*net.TCPAddr).AddrPort()
+	}
+	c.ended, c.end = context.WithCancelCause(context.Background())
+	c.timer = time.AfterFunc(math.MaxInt64, func() { b.hub.Do(b.unblock) })
+	c.gather = time.AfterFunc(math.MaxInt64, func() { b.hub.Do(c.flush) })
+	b.conn, b.connects = c, b.connects+1
+	b.link.since, b.link.failure = b.now(), nil
+	if !older {
+		b.link.farNode = hub.NodeIn(socket.Connack.Properties.User)
+	}
+	b.client.Connect(address)
+	b.client.SetAway(false)
+	b.client.PlaceWaiting()
+	c.fetch()
+	b.unblock()
+	url := b.targets[target].dialer.String()
+	b.running.Go(c.write)
+	b.running.Go(c.read)
+	b.running.Go(func() {
+		b.log.Info("connected to the far broker", "url", url, "version", versionName(c.Version))
+		<-c.ended.Done()
+		c.hangUp(context.Cause(c.ended))
+	})
+}
+
+func (c *conn) hangUp(cause error) {
+	switch {
+	case errors.Is(cause, context.Canceled):
+		c.socket.Disconnect()
+		return
+	case cause == errBetterURL, cause == errNeedsV5, cause == errOlder, cause == errReconfigured: //nolint:errorlint // never wrapped
+		c.log.Info("reconnecting to the far broker", "cause", cause)
+	default:
+		c.log.Warn("lost the far broker", "error", cause)
+	}
+	// What the socket still holds is sent again if it matters, and must not take the link when that returns.
+	if tcp := c.socket.TCP; tcp != nil {
+		_ = tcp.SetLinger(0) // it may be closed already
+		tcp.Close()
+	}
+	c.socket.Close()
+}
+
+func versionName(v packet.Version) string {
+	if v == packet.V5 {
+		return dial.Version5
+	}
+	return dial.Version311
+}

@@ -1,0 +1,238 @@
+package bridge
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/priodex/priodex/internal/base/message"
+	"github.com/priodex/priodex/internal/base/topic"
+	"github.com/priodex/priodex/internal/mqtt/packet"
+	"github.com/priodex/priodex/internal/upstream/dial"
+)
+
+const (
+	// maxIncoming bounds the far broker's events that the local one has not taken yet, and maxPacket the size of each.
+	maxIncoming = 256
+	maxPacket   = 1<<20 + dial.ReadBuffer
+	// localRetry is the wait for a local broker that is busy or away.
+	localRetry = 20 * time.Millisecond
+)
+
+// inbound is the state of the topics that come from the far broker.
+type inbound struct {
+	// requests holds the filters of each unanswered SUBSCRIBE.
+	requests map[uint16][]string
+	// refusals says why filters are not in force.
+	refusals      []string
+	incoming      int
+	waitsForLocal bool
+}
+
+func (c *conn) url() string { return c.targets[c.target].dialer.String() }
+
+// fetch makes the session at the far broker subscribe to the `in` topics, and no others.
+func (c *conn) fetch() {
+	held := c.saved.Filters[c.url()]
+	if !c.socket.Connack.SessionPresent {
+		held = nil
+	}
+	var wanted, added []string
+	for _, in := range c.In {
+		filter := c.Prefix + in
+		// A broker may send an event once for each filter that matches it.
+		covered := slices.Contains(wanted, filter)
+		for _, other := range c.In {
+			covered = covered || other != in && topic.Covers(other, in)
+		}
+		err := c.Limits.CheckFilter(filter)
+		if err == nil && c.Limits.Filters > 0 && len(wanted) >= c.Limits.Filters {
+			err = fmt.Errorf("the broker takes at most %d filters", c.Limits.Filters)
+		}
+		switch {
+		case covered:
+		case err != nil:
+			c.refuseFilter(filter, err.Error())
+		default:
+			if wanted = append(wanted, filter); !slices.Contains(held, filter) {
+				added = append(added, filter)
+			}
+		}
+	}
+	id, most := uint16(eventIDs), dial.Tighter(c.Limits.FiltersPerRequest, 50)
+	stale := slices.DeleteFunc(slices.Clone(held), func(filter string) bool { return slices.Contains(wanted, filter) })
+	for filters := range slices.Chunk(stale, most) {
+		id++
+		c.control(&packet.Unsubscribe{ID: id, Filters: filters})
+	}
+	c.requests = map[uint16][]string{}
+	for filters := range slices.Chunk(added, most) {
+		id++
+		request := &packet.Subscribe{ID: id}
+		for _, filter := range filters {
+			request.Subscriptions = append(request.Subscriptions,
+				packet.Subscription{Filter: filter, QoS: min(c.Limits.QoS(), 1), NoLocal: true, RetainAsPublished: true})
+		}
+		c.requests[id] = filters
+		c.control(request)
+	}
+	c.noteFilters(slices.DeleteFunc(slices.Clone(held), func(filter string) bool { return slices.Contains(stale, filter) }))
+}
+
+func (c *conn) noteFilters(filters []string) {
+	if slices.Equal(c.saved.Filters[c.url()], filters) {
+		return
+	}
+	if c.saved.Filters == nil {
+		c.saved.Filters = map[string][]string{}
+	}
+	c.saved.Filters[c.url()] = filters
+	c.save()
+}
+
+func (c *conn) subscribed(answer *packet.Suback) {
+	held := slices.Clone(c.saved.Filters[c.url()])
+	for i, filter := range c.requests[answer.ID] {
+		if i < len(answer.Reasons) && answer.Reasons[i].Failed() {
+			c.refuseFilter(filter, answer.Reasons[i].String())
+		} else {
+			held = append(held, filter)
+		}
+	}
+	delete(c.requests, answer.ID)
+	c.noteFilters(held)
+}
+
+func (c *conn) refuseFilter(filter, cause string) {
+	c.refusals = append(c.refusals, fmt.Sprintf("%q: %s", filter, cause))
+	c.warn(filterRefused, "the far broker refuses a subscription", "filter", filter, "cause", cause)
+}
+
+func (c *conn) read() {
+	var err error
+	for err == nil {
+		var p packet.Packet
+		var size int
+		if p, size, err = c.nextPacket(); err != nil {
+			break
+		}
+		c.hub.Lock()
+		if err = c.ended.Err(); err == nil {
+			c.heardAt = c.table.Now
+			c.spend(size)
+			err = c.handle(p)
+		}
+		c.hub.Unlock()
+	}
+	c.hub.Do(func() { c.close(err) })
+}
+
+// nextPacket passes over the payload of an event that is too large, so that it can be acknowledged and counted.
+func (c *conn) nextPacket() (packet.Packet, int, error) {
+	r := c.socket.Reader
+	size, err := packet.PeekSize(r)
+	if err != nil || size <= maxPacket {
+		p, err := packet.Read(r, c.Version, maxPacket)
+		return p, size, err
+	}
+	head, err := r.Peek(dial.ReadBuffer)
+	if err != nil {
+		return nil, 0, err
+	}
+	frame, _, _ := packet.Split(head)
+	if frame.Type() != packet.PUBLISH {
+		return nil, 0, fmt.Errorf("the broker sent a %v of %d bytes", frame.Type(), size)
+	}
+	p, end := new(packet.Publish), 2+int(binary.BigEndian.Uint16(frame.Body))
+	p.Topic, p.QoS, p.ID, p.TooLarge = string(frame.Body[2:end]), frame.Header>>1&3, binary.BigEndian.Uint16(frame.Body[end:]), true
+	_, err = io.CopyN(io.Discard, r, int64(size))
+	return p, size, err
+}
+
+func (c *conn) handle(p packet.Packet) error {
+	switch p := p.(type) {
+	case *packet.Ack:
+		if p.Kind == packet.PUBACK {
+			c.acknowledged(p)
+			c.unblock()
+		}
+	case *packet.Pingresp:
+		c.confirm(c.ping)
+		c.ping = 0
+		c.unblock()
+	case *packet.Publish:
+		return c.receive(p)
+	case *packet.Suback:
+		c.subscribed(p)
+	case *packet.Disconnect:
+		return &packet.Error{Reason: p.Reason, Text: "the broker disconnected" + dial.Quote(p.Properties.ReasonString)}
+	}
+	return nil
+}
+
+// receive hands an event to the local broker, and acknowledges it once that has it. It may give up the lock to wait.
+func (c *conn) receive(p *packet.Publish) error {
+	if p.QoS > 1 {
+		return errors.New("the broker sent an event at QoS 2, above the subscription's")
+	}
+	m := p.Message
+	name, ours := strings.CutPrefix(m.Topic, c.Prefix)
+	m.Topic, m.From = name, "bridge "+c.name
+	c.incoming++
+	done := func(err error) {
+		c.incoming--
+		if isFinal(err) {
+			c.drop(nil, refusedHere, 1, name+": "+err.Error())
+		} else if err != nil {
+			c.close(fmt.Errorf("the local broker failed to take an event: %w", err)) // so that it is sent again
+		}
+		if p.QoS > 0 && c.conn == c {
+			c.control(&packet.Ack{Kind: packet.PUBACK, ID: p.ID})
+		}
+	}
+	switch {
+	case m.TooLarge:
+		done(packet.Errorf(packet.PacketTooLarge, "a bridge takes packets of at most %d bytes", maxPacket))
+		return nil
+	case !ours || !c.fetches(name) || c.wentOut.take(name, m.Payload) || !c.hub.Arrive(&m, c.link.farNode):
+		done(nil)
+		return nil
+	}
+	c.received++
+	for c.ended.Err() == nil {
+		if c.incoming <= maxIncoming && c.publishHere(m, done) {
+			break
+		}
+		c.waitsForLocal = true
+		c.hub.Unlock()
+		time.Sleep(localRetry)
+		c.hub.Lock()
+		c.waitsForLocal, c.heardAt = false, c.table.Now
+	}
+	return nil
+}
+
+// publishHere reports false if the local broker should be asked again.
+func (c *conn) publishHere(m message.Message, done func(error)) bool {
+	goesOut := c.ruleFor(m.Topic).Topic != ""
+	if goesOut {
+		c.cameIn.expect(m.Topic, m.Payload)
+	}
+	err := c.hub.Broker.Publish(m, func(err error) { c.hub.Do(func() { done(err) }) })
+	if err != nil && goesOut {
+		c.cameIn.take(m.Topic, m.Payload)
+	}
+	if isFinal(err) {
+		done(err)
+	}
+	return err == nil || isFinal(err)
+}
+
+func isFinal(err error) bool {
+	_, refusal := errors.AsType[*packet.Error](err)
+	return refusal
+}
