@@ -85,7 +85,7 @@ func dashboardFollowsTraffic(t *testing.T, server *deployment, tab *browserTab) 
 
 	tab.await("#matches", `flood tablet@\S+ \d [\d.]+ \d?\d\.\d% `)
 	tab.await(".link summary", `100 kbit/s .* Plan sheds \d`)
-	tab.await(".link figcaption", `^Offered [1-9]\d\d% Carried (\d\d\.\d|1[01]\d)% Budget 90.0%`)
+	tab.await(".link figcaption", `^Offered [1-9]\d\d% Carried (\d\d\.\d|1[01]\d)% Budget 99.0%`)
 	tab.await(".classes tbody", `^\d [\d.]+% [\d.]+% [\d.]+% [\d.]+ m?s [\d.]+ m?s$`)
 	tab.await("#health", `Connected .* 1 client Discarded .*Shed [\d.]+ \d+`)
 
@@ -134,7 +134,7 @@ func dashboardReconnects(t *testing.T, server *deployment, tab *browserTab) {
 	tab.do(chromedp.Navigate(server.url))
 	tab.await("#range", "1–2 of 2")
 	tab.enter("[name=headroom]", "20%")
-	tab.await("#comparison", "Headroom 10.0% 20.0%")
+	tab.await("#comparison", "Headroom 1.0% 20.0%")
 
 	server.kill()
 	tab.await("#connection", "Reconnecting")

@@ -64,7 +64,7 @@ func (r *recoveryRig) serve(bandwidth, topics string) {
 	coordinator := testenv.Binary(r.t, "coordinator")
 	config := fmt.Sprintf("policy: {measure: false}\ntopics: [%s]\nlinks:\n", topics)
 	for i, place := range r.places {
-		config += fmt.Sprintf("  - name: radio%d\n    bandwidth: %s\n    subnets: [%s/32]\n", i, bandwidth, place.address)
+		config += fmt.Sprintf("  - name: radio%d\n    bandwidth: %s\n    headroom: 0.1\n    subnets: [%s/32]\n", i, bandwidth, place.address)
 		if r.bridge != nil {
 			config += fmt.Sprintf("    switch: {dpid: \"1\", port: %d}\n", 2+i)
 			testenv.Run(r.t, coordinator, "queues", "set", fmt.Sprint("sw-field", i), "--bandwidth", bandwidth)

@@ -69,7 +69,7 @@ func TestPlannedSheddingIsNotALoss(t *testing.T) {
 			got := readRecoveryLog(t, subscriber)
 			share := float64(len(got.times["flood"])) / float64(sent.Topics[1].Events)
 			t.Logf("%.1f%% of the flood arrived, after %s checks", 100*share, finalCount(t, subscriber, "checks"))
-			assert.True(t, share > 0.25 && share < 0.42, "40% less what is still queued, but got %v", share)
+			assert.True(t, share > 0.25 && share < 0.42, "40%% less what is still queued, but got %v", share)
 			assert.Zero(t, got.recovered)
 			assert.Equal(t, "0", finalCount(t, subscriber, "lost"))
 			assert.Equal(t, longest, finalCount(t, subscriber, "interval"))

@@ -22,7 +22,7 @@ subscribers:
   - id: attack-team
     subscriptions:
       - {topic: building/smoke-alarm, utility: {weight: 80}}
-      - {topic: building/temperature, utility: {weight: 3}}
+      - {topic: building/temperature, utility: {weight: 4.5}}
       - {topic: engine/water-pressure, utility: {weight: 6}}
       - {topic: camera/thermal, utility: {weight: 3.5}}
   - id: safety-officer

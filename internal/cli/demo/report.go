@@ -31,8 +31,7 @@ func report(out io.Writer, without, with *run) error {
 		return err
 	}
 	_, err := fmt.Fprint(out, "\nMeasured from publisher to subscriber over real sockets. Loopback takes no time to carry\n"+
-		"a packet, so only the predictions include an event's own time on the air. They also assume\n"+
-		"random shedding; tickets shed evenly, which shortens the lower classes' wait.\n"+
+		"a packet, so only the predictions include an event's own time on the air.\n"+
 		"`coordinator demo --serve` shows the same fire on the dashboard.\n")
 	return err
 }
