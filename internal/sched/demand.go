@@ -60,7 +60,9 @@ func (q *Queue) noteOffered(item *Item) {
 	if t.Floor > 0 {
 		d.owed = min(d.owed+float32(t.Floor), float32(q.Len()+1))
 	}
-	q.watchForFlood()
+	if q.watchForFlood(); d.flooding && q.delivery == All { // a growing backlog shows a short link as a loss does
+		q.raisePrice(lossMargin * q.marginal())
+	}
 	if !q.held {
 		q.noteWeight()
 	}

@@ -1,6 +1,7 @@
 package sched
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/priodex/priodex/internal/base/message"
@@ -112,6 +113,14 @@ type Curve interface {
 // NextTicket steps by 40 modulo 63, close to the golden ratio, which spreads
 // the survivors evenly at every keep level.
 func NextTicket(ticket uint8) uint8 { return (ticket+39)%Levels + 1 }
+
+// CompareWorth is above 0 if t has the higher weight, or where classes count the higher class.
+func (t *Treatment) CompareWorth(other *Treatment) int {
+	if t.Adaptive {
+		return cmp.Compare(t.Weight, other.Weight)
+	}
+	return cmp.Compare(other.Class, t.Class)
+}
 
 func (t *Treatment) survives(item *Item) bool {
 	return t.Adaptive || item.Ticket <= t.Keep || len(item.Payload) < int(t.SwitchShedsBelow)

@@ -1,9 +1,6 @@
 package sched
 
-import (
-	"cmp"
-	"time"
-)
+import "time"
 
 const (
 	// MaxBytes bounds all waiting events. Past it a receiver may hold only
@@ -142,11 +139,7 @@ func (r *Receiver) evict(offering *Queue, least int) bool {
 
 // losesFirst compares by worth, then puts QoS 0 first, and then the longer queue.
 func losesFirst(a, b *Queue) bool {
-	worth := cmp.Compare(a.treatment.Weight, b.treatment.Weight)
-	if !a.treatment.Adaptive {
-		worth = cmp.Compare(b.treatment.Class, a.treatment.Class)
-	}
-	switch {
+	switch worth := a.treatment.CompareWorth(b.treatment); {
 	case worth != 0:
 		return worth < 0
 	case a.reliable != b.reliable:

@@ -18,7 +18,7 @@ func (q *Queue) Offer(item Item) {
 		return
 	}
 	if q.Len() == 0 {
-		q.order, q.since, q.expiring = item.Serial, item.At, false
+		q.order, q.since, q.expiring, q.backlogged = item.Serial, item.At, false, false
 	}
 	q.expiring = q.expiring || item.Expires != 0
 	if t.Adaptive {

@@ -35,6 +35,8 @@ type Queue struct {
 	top, overdue bool
 	// expiring says that an event may have an expiry. It spares the others a look into cold memory.
 	expiring bool
+	// backlogged says that it has held more than backlogTime of the link since it was last empty.
+	backlogged bool
 }
 
 // NewQueue returns an empty queue, which gets no turn until [Queue.Move] places
@@ -86,7 +88,7 @@ func (q *Queue) At(i int) *Item { return q.items.At(i) }
 
 // Move has the queue wait in its receiver's node or in a lane of it. With nil it
 // gets no turn. A held queue waits for its receiver, not for the link: it is not
-// thinned as a flood would be, and takes no room in the link's buffer.
+// thinned as a flood would be, takes no room in the link's buffer, and goes behind its live equals.
 func (q *Queue) Move(to *Node, held bool) {
 	if held = held || to == nil; q.parent == to && q.held == held && q.Len() == 0 {
 		return

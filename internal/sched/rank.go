@@ -25,10 +25,11 @@ const (
 )
 
 const (
-	// Among equals the oldest event goes first. But a queue goes behind its equals
-	// if it holds more than backlogTime of the link, or has waited that long
-	// since its last event. A flood, or a thousand new topics, then delay no live topic.
+	// Among equals the oldest event goes first. But a queue goes behind its equals if
+	// it holds more than backlogTime of the link, or has waited that long since its last
+	// event as one of more than fewTopics. A flood, or a thousand new topics, then delay no live topic.
 	backlogTime = 250 * time.Millisecond
+	fewTopics   = 32
 	// The rank of state rises with its age, in steps of a quarter or of minRerank.
 	minRerank = 4 * time.Millisecond
 )
@@ -83,11 +84,9 @@ func (q *Queue) overdueKey() key {
 }
 
 func (q *Queue) isBehind() bool {
-	if q.receiver.narrowest() == nil { // with no link to wait for, a backlog keeps the order of its arrival
-		return false
-	}
-	return q.s.Now-q.items.Back().At > backlogTime ||
-		q.Len() > 1 && q.receiver.Transmission(int(q.bytes)+q.Len()*int(q.treatment.Overhead)) > backlogTime
+	// It stays so until it is empty, or the ends of two equal backlogs would leave out of order.
+	q.backlogged = q.backlogged || q.Len() > 1 && q.receiver.Transmission(int(q.bytes)+q.Len()*int(q.treatment.Overhead)) > backlogTime
+	return q.backlogged || q.held || len(q.receiver.waiting) > fewTopics && q.s.Now-q.items.Back().At > backlogTime
 }
 
 // rerank puts the queue in its place in the tree, and sets its timer.

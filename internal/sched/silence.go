@@ -9,7 +9,7 @@ const (
 	// A topic that keeps publishing is sent an event within maxSilence, which leaves the rest of 10 s for delays.
 	maxSilence = 8500 * time.Millisecond
 	// It is listed as silent after listAfter, once an event has waited for listAfterWait or has been lost.
-	listAfter     = 2 * time.Second
+	listAfter     = time.Second
 	listAfterWait = 500 * time.Millisecond
 )
 
@@ -45,6 +45,9 @@ func (q *Queue) listIfSilent() time.Duration {
 			due -= d.gap // its turn may come between two events
 		}
 		q.silence = &silence{entry: entry{queue: q}, list: &at.link.silent, bytes: q.size()}
+		if d.sent == 0 && q.Len() > 0 { // a protocol may first have to introduce the topic
+			q.silence.bytes += int(q.treatment.Overhead) + len(q.At(0).Topic)
+		}
 		q.silence.list.bytes += q.silence.bytes
 		q.silence.list.due.wakeBy(&q.silence.entry, due)
 		at.s.timers.wakeBy(&at.entry, at.nextPromotion(false))

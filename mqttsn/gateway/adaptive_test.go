@@ -267,3 +267,31 @@ func TestCountsAddUpForEachSubscription(t *testing.T) {
 		assert.Equal(t, s.Filter == "s/late", s.Expired > 0)
 	}
 }
+
+func TestReliableEventsPassAnUnansweredRegisterOnlyIfWorthMore(t *testing.T) {
+	w := newWorld(t, Config{})
+	w.enforce(adaptive(1e6, rule("alarm", 100, 0)))
+	d := w.client(1, 1, "new/#", "known", "alarm")
+	w.emit("new/x", 1, "first")
+	w.advance(10 * time.Millisecond)
+	d.expect(mqttsn.Register) // and it is lost
+	d.oblige()
+	w.emit("known", 1, "second")
+	w.emit("alarm", 1, "fire")
+	w.advance(2 * time.Second)
+	assert.Equal(t, []string{"fire", "first", "second"}, d.events())
+}
+
+// At the optimum of 3 ln(1+a) + 2 ln(1+b), with a + b = 0.99, the shares are 0.794 and 0.196.
+func TestBacklogsShareALinkAsSamplesDo(t *testing.T) {
+	for _, delivery := range []plan.Delivery{plan.DeliverySample, plan.DeliveryAll} {
+		w, p := newWorld(t, Config{}), adaptive(128e3, rule("a", 3, 0), rule("b", 2, 0), rule("alarm", 100, 0))
+		p.Rules[0].Delivery, p.Rules[1].Delivery = delivery, delivery
+		w.enforce(p)
+		d := w.client(1, 0, "a", "b", "alarm")
+		w.emit("alarm", 0, "")
+		w.stream(40*time.Second, source{"a", 100, 111, 0}, source{"b", 100, 111, 0})
+		assert.InDelta(t, 0.794, float64(len(d.waits("a")))/4000, 0.02, delivery)
+		assert.InDelta(t, 0.196, float64(len(d.waits("b")))/4000, 0.02, delivery)
+	}
+}

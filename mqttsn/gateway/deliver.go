@@ -22,6 +22,8 @@ type outbox struct {
 	// registrations are the topics whose REGISTER awaits its answer.
 	registrations []*clientTopic
 	registerRetry retry
+	// behindRegistration are the topics whose QoS 1 and 2 events wait for one of those answers.
+	behindRegistration []*clientTopic
 
 	// wait is the time before a first retransmission, and unanswered counts those since the client was last heard.
 	wait, roundTrip time.Duration
@@ -112,6 +114,11 @@ func (s *session) Send(stream *route.Stream, q *sched.Queue) int {
 	}
 	if !t.usable() {
 		return c.sendRegister(s, t)
+	}
+	if q.Reliable() && s.flight.stage == idle && s.awaitsOlder(t) {
+		q.Move(nil, true)
+		s.behindRegistration = append(s.behindRegistration, t)
+		return 0
 	}
 	item := q.Take()
 	if len(item.Payload)+publishHeader > s.peer.room() {

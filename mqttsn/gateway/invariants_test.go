@@ -63,7 +63,7 @@ func (s *session) inconsistency() string {
 			reliable += q.Len()
 		}
 		forNextWaking := s.state == awake && q.At(0).Serial > s.lastBuffered
-		if lane, _ := s.Lane(stream, q.Reliable()); q.Lane() != lane && !forNextWaking {
+		if lane, _ := s.Lane(stream, q.Reliable()); q.Lane() != lane && !forNextWaking && !slices.Contains(s.behindRegistration, topicOf(stream)) {
 			return fmt.Sprintf("the events of %q wait in the wrong lane", stream.Topic.Name)
 		}
 		if q.At(0).Again != (q.Reliable() && fl.stage == unsent && fl.topic.Stream == stream) {
@@ -83,6 +83,8 @@ func (s *session) inconsistency() string {
 		return "a session's count of waiting events is wrong"
 	case reliable > limit+s.client.StreamCount()+1:
 		return "a session holds too much"
+	case len(s.behindRegistration) > 0 && len(s.registrations) == 0:
+		return "events wait for a REGISTER that nobody sent"
 	case len(s.registrations) > maxRegistrations, len(s.registrations) > 0 && s.registerRetry.at == 0:
 		return "too many REGISTERs await their answers, or do so with no timer"
 	case s.listening() && fl.stage >= awaitingAck && fl.retry.at == 0, fl.stage == unsent && fl.topic.Queue(true).Len() == 0:

@@ -52,8 +52,21 @@ func (s *session) setRegistration(t *clientTopic, to registration) {
 	if len(s.registrations) == 0 {
 		s.registerRetry.at = 0
 	}
+	for _, waiting := range s.behindRegistration {
+		waiting.Place()
+	}
+	s.behindRegistration = nil
 	t.Place()
 	s.updateLanes()
+}
+
+// awaitsOlder reports whether an older QoS 1 or 2 event, of no less worth, waits
+// for its REGISTER to be answered. Such events keep their order through loss.
+func (s *session) awaitsOlder(t *clientTopic) bool {
+	return slices.ContainsFunc(s.registrations, func(other *clientTopic) bool {
+		q := other.Queue(true)
+		return q.Len() > 0 && q.At(0).Serial < t.Queue(true).At(0).Serial && t.Treatment().CompareWorth(other.Treatment()) <= 0
+	})
 }
 
 // registerAgain is for a client that says that it does not know an id: it lost the SUBACK, or its memory.
