@@ -132,11 +132,7 @@ func (s *snSite) behaveWell(kind brokerKind) (check func()) {
 			inbox.Until(s.t, want[count-1])
 			got := slices.DeleteFunc(inbox.All(), func(e string) bool { return !strings.HasPrefix(e, prefix) })
 			if kind.repeats && inbox != peer {
-				seen := map[string]bool{}
-				got = slices.DeleteFunc(got, func(e string) (repeat bool) {
-					repeat, seen[e] = seen[e], true
-					return repeat
-				})
+				got = firstOfEach(got)
 			}
 			assert.Equal(s.t, want, got)
 		}

@@ -27,6 +27,8 @@ const (
 	kindSession      = "session"      // its serial; holds Info as JSON
 	kindSubscription = "subscription" // the session's serial and a name; holds JSON
 	kindReceived     = "received"     // the session's serial and a packet id
+	kindTopic        = "topic"        // the session's serial and a topic id; holds JSON
+	kindFilter       = "filter"       // a filter at the outside broker; holds its QoS as JSON
 	kindEvent        = "event"        // its serial; holds a message
 	kindDelivery     = "delivery"     // its serial; holds a storedDelivery
 	kindRetained     = "retained"     // the topic; holds a message
@@ -79,6 +81,7 @@ func decodeMessage(data []byte) (message.Message, error) {
 type contents struct {
 	retained []message.Message
 	sessions []*Session
+	filters  map[string]byte
 }
 
 // TakeRetained returns, once, the retained messages that were on disk.
@@ -133,6 +136,9 @@ func (l *loader) read(kind, rest string, value []byte) error {
 		l.found.retained = append(l.found.retained, m)
 		return err
 	}
+	if kind == kindFilter {
+		return l.readFilter(rest, value)
+	}
 	number, rest, _ := strings.Cut(rest, "/")
 	serial, err := strconv.ParseUint(number, 16, 63)
 	if err != nil {
@@ -158,6 +164,8 @@ func (l *loader) read(kind, rest string, value []byte) error {
 		}
 		k.note(rest, sub)
 		return nil
+	case kind == kindTopic && k != nil:
+		return k.readTopic(rest, value)
 	case kind == kindReceived && k != nil:
 		id, err := strconv.ParseUint(rest, 16, 16)
 		k.received[uint16(id)] = true

@@ -66,6 +66,7 @@ type Session struct {
 	unsent   map[*sched.Event][]*Delivery
 	sent     map[uint16]*Delivery
 	received map[uint16]bool
+	topics   map[uint16]Topic
 }
 
 // NewSession starts to keep a session.
@@ -105,6 +106,9 @@ func (k *Session) Delete() {
 	}
 	for _, d := range k.Deliveries() {
 		k.finish(d)
+	}
+	for id := range k.topics {
+		k.ForgetTopic(id)
 	}
 	for id := range k.received {
 		k.SetReceived(id, false)

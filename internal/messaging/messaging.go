@@ -49,7 +49,7 @@ func Listen(file *config.File, data string, log *slog.Logger) (*Messaging, error
 		m.embedded = broker.NewEmbedded(m.Hub, m.Store)
 		m.Hub.Broker = m.embedded
 	}
-	settings.Hub, settings.Logger = m.Hub, log
+	settings.Hub, settings.Store, settings.Logger = m.Hub, m.Store, log
 	if m.Gateway, err = gateway.Listen(settings); err != nil {
 		return nil, errors.Join(fmt.Errorf("the gateway (--mqttsn): %w", err), m.Store.Close())
 	}

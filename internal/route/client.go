@@ -23,7 +23,7 @@ type Session interface {
 	Lane(s *Stream, reliable bool) (lane *sched.Node, held bool)
 	// Send is [sched.Owner.Send]. It passes each item that it takes to [Stream.Sent] or [Stream.Drop].
 	Send(s *Stream, q *sched.Queue) (bytes int)
-	// Dropped is told of each accepted event that will not be sent. It must not change any queue.
+	// Dropped is told of each accepted event that will not be sent as it was accepted. It must not change any queue.
 	Dropped(s *Stream, item sched.Item)
 	// Placed is told that the client's link or flow may have changed.
 	Placed()

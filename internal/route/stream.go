@@ -155,6 +155,7 @@ func (s *Stream) MoveTo(next *Stream, qos byte) {
 	}
 	slices.SortFunc(moved, func(a, b sched.Item) int { return cmp.Compare(a.Serial, b.Serial) })
 	for _, item := range moved {
+		s.Client.session.Dropped(s, item)
 		item.QoS = min(item.QoS, qos)
 		next.Requeue(item)
 	}

@@ -50,6 +50,7 @@ func (s *Stream) refresh() {
 	// A downgraded subscription's events need not wait for acknowledgements.
 	if q := s.queues[1]; s.downgrade && q != nil {
 		for _, item := range q.Drain(nil, func(item *sched.Item) bool { return !item.Again }) {
+			s.Client.session.Dropped(s, item)
 			s.Requeue(item)
 		}
 	}

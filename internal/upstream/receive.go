@@ -19,14 +19,39 @@ func (s *session) receive(batch []frame) {
 	s.handOver()
 	clear(batch)
 	s.link.spare <- batch[:0]
-	switch acks, l := s.acks, s.link; {
+	switch acks := s.acks; {
 	case len(acks) == 0:
 	case s.store == nil:
-		l.write(subscribing, acks, 0)
+		s.link.write(subscribing, acks, 0)
 		s.acks = acks[:0]
 	default:
-		s.store.AfterSync(func() { l.write(subscribing, acks, 0) })
+		s.heldAcks.Push(acks)
 		s.acks = nil
+		s.store.AfterSync(func() {
+			s.synced.Add(1)
+			signal(s.wake)
+		})
+	}
+}
+
+// releaseAcks acknowledges the events that have reached the disk.
+func (s *session) releaseAcks() {
+	for range s.synced.Swap(0) {
+		s.link.write(subscribing, s.heldAcks.Pop(), 0)
+	}
+}
+
+// finishAcks spares the next process a second copy of the events that this one has kept.
+func (s *session) finishAcks() {
+	for patience := time.After(flushTime); ; {
+		if s.releaseAcks(); s.heldAcks.Len() == 0 {
+			return
+		}
+		select {
+		case <-s.wake:
+		case <-patience:
+			return
+		}
 	}
 }
 

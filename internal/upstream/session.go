@@ -3,8 +3,10 @@ package upstream
 import (
 	"context"
 	"slices"
+	"sync/atomic"
 	"time"
 
+	"github.com/priodex/priodex/internal/base/ring"
 	"github.com/priodex/priodex/internal/mqtt/packet"
 )
 
@@ -27,6 +29,9 @@ type session struct {
 	events  []Event
 	acks    []byte
 	matches []*filter
+	// heldAcks has a batch's acknowledgements until its events are on disk, as those of the first synced are.
+	heldAcks ring.Ring[[]byte]
+	synced   atomic.Int64
 }
 
 func (s *session) serve(ctx context.Context) {
@@ -36,9 +41,12 @@ func (s *session) serve(ctx context.Context) {
 		s.ask(time.Now())
 		select {
 		case <-ctx.Done():
+			s.finishAcks()
+			s.stop()
 			s.discardUntilEnd()
 			return
 		case <-s.wake:
+			s.releaseAcks()
 			s.takePosted()
 		case now := <-ticker.C:
 			s.tick(now)

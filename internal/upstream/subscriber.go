@@ -22,10 +22,12 @@ type subscriber struct {
 	expected atomic.Bool
 	probed   atomic.Int32 // an overlapMode
 	fetched  chan Event
-	stopped  chan struct{}
-	wake     chan struct{}
-	mu       sync.Mutex
-	posted   []*Subscription // new, tried or cancelled
+	// stopped is closed by stop, once no more will be acknowledged.
+	stopped chan struct{}
+	stop    func()
+	wake    chan struct{}
+	mu      sync.Mutex
+	posted  []*Subscription // new, tried or cancelled
 
 	table  *table
 	copies copyCounter
@@ -34,9 +36,11 @@ type subscriber struct {
 }
 
 func newSubscriber(r *rules, deliver func([]Event), store Store) *subscriber {
+	stopped := make(chan struct{})
 	return &subscriber{
 		rules: r, deliver: deliver, store: store, links: make(chan *link), fetched: make(chan Event, maxBatch),
-		stopped: make(chan struct{}), wake: make(chan struct{}, 1), table: newTable(r, store), unreleased: map[uint16]bool{},
+		stopped: stopped, stop: sync.OnceFunc(func() { close(stopped) }),
+		wake: make(chan struct{}, 1), table: newTable(r, store), unreleased: map[uint16]bool{},
 	}
 }
 
@@ -116,7 +120,7 @@ func (s *subscriber) fetch(f *filter) *Subscription {
 }
 
 func (s *subscriber) run(ctx context.Context) {
-	defer close(s.stopped)
+	defer s.stop()
 	for s.takePosted(); ; {
 		select {
 		case <-ctx.Done():

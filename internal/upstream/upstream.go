@@ -69,6 +69,7 @@ type Store interface {
 	PutFilter(name string, qos byte)
 	DeleteFilter(name string)
 	// AfterSync calls done, in order, once what Events has been given so far would outlive a crash.
+	// Done does not block.
 	AfterSync(done func())
 }
 
@@ -121,6 +122,7 @@ func (b *Broker) Run(ctx context.Context) {
 	workers.Go(func() { b.subscriber.run(ctx) })
 	workers.Go(func() { b.subscriber.trial.run(ctx) })
 	b.publisher.run(ctx)
+	<-b.subscriber.stopped
 	disconnect()
 	workers.Wait()
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/priodex/priodex/internal/base/topic"
 	"github.com/priodex/priodex/internal/hub"
+	"github.com/priodex/priodex/internal/kept"
 	"github.com/priodex/priodex/internal/upstream"
 	"github.com/priodex/priodex/internal/upstream/dial"
 )
@@ -42,6 +43,8 @@ type Config struct {
 	// scheduler. It takes the place of the limits on topics. If it has a broker,
 	// that takes the place of Broker, and the hub's owner runs it.
 	Hub *hub.Hub
+	// Store, which is under the lock of Hub, keeps sessions on disk.
+	Store *kept.Store
 }
 
 // BrokerConfig says how to reach the MQTT broker.
@@ -63,10 +66,10 @@ type BrokerConfig struct {
 type BrokerLimits = dial.Limits
 
 // open prepares the connection, and does no I/O.
-func (b BrokerConfig) open(logger *slog.Logger, events func([]upstream.Event)) (*upstream.Broker, error) {
+func (b BrokerConfig) open(logger *slog.Logger, events func([]upstream.Event), store upstream.Store) (*upstream.Broker, error) {
 	return upstream.New(upstream.Config{
 		URL: b.URL, Username: b.Username, Password: b.Password, TLS: b.TLS, Dial: b.Dial, ClientID: b.ClientID,
-		Limits: b.Limits, Logger: logger, Events: events,
+		Limits: b.Limits, Logger: logger, Events: events, Store: store,
 	})
 }
 
@@ -101,7 +104,7 @@ const (
 func (c Config) Validate() error {
 	var problems []error
 	fail := func(format string, args ...any) { problems = append(problems, fmt.Errorf(format, args...)) }
-	if _, err := c.Broker.open(nil, nil); err != nil && c.Hub == nil {
+	if _, err := c.Broker.open(nil, nil, nil); err != nil && c.Hub == nil {
 		fail("broker: %w", err)
 	}
 	for _, id := range slices.Sorted(maps.Keys(c.Predefined)) {

@@ -89,6 +89,9 @@ func (c *core) connect(from path, g *greeting) {
 		c.bind(s, from)
 	}
 	s.clean, s.keepAlive, s.period = g.clean, g.keepAlive, g.keepAlive
+	if !s.clean {
+		c.keep(s)
+	}
 	c.reply(s, mqttsn.Packet{Type: mqttsn.ConnAck})
 	c.resume(s, active)
 }
@@ -103,6 +106,7 @@ func (c *core) onDisconnect(s *session, p *mqttsn.Packet) {
 		s.doubtfulSleep = s.sleptAt != 0 && c.Now-s.sleptAt < c.connectWindow()
 	}
 	s.period, s.sleptAt = time.Duration(p.Duration)*time.Second, c.Now
+	c.keep(s)
 	c.suspend(s, asleep)
 	c.schedule(s)
 }

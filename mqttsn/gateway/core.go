@@ -56,6 +56,8 @@ type core struct {
 	backlogged   []*session
 	backlogBytes int
 	explanations explanations
+	// restoring says that the events being queued come from the disk.
+	restoring bool
 
 	output
 	recovery

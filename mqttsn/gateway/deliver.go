@@ -46,8 +46,12 @@ func (s *session) Accept(stream *route.Stream, item sched.Item) (bool, route.Rea
 		return false, route.TooLarge
 	case s.state == away && item.QoS == 0:
 		return false, route.Disconnected
+	case topicOf(stream).registration == refused:
+		return false, route.TopicRefused
+	case item.QoS > 0 && !s.core.restoring:
+		s.kept.Hold(item.Event, item.QoS, item.Retain)
 	}
-	return topicOf(stream).registration != refused, route.TopicRefused
+	return true, 0
 }
 
 // Lane implements [route.Session].
@@ -75,7 +79,7 @@ func (s *session) lane(lane **sched.Node) *sched.Node {
 // updateLanes blocks what cannot be sent now. It follows every change to what it reads.
 func (s *session) updateLanes() {
 	fl, noSlot := &s.flight, len(s.registrations) >= maxRegistrations
-	awaited := fl.stage > unsent || fl.stage == unsent && !fl.topic.usable() && (noSlot || fl.topic.registration == registering)
+	awaited := fl.stage > unsent || fl.unkept || fl.stage == unsent && !fl.topic.usable() && (noSlot || fl.topic.registration == registering)
 	if s.registerLane != nil {
 		s.registerLane.SetBlocked(noSlot)
 	}
@@ -127,6 +131,10 @@ func (s *session) Send(stream *route.Stream, q *sched.Queue) int {
 		}
 		return 0
 	}
+	if item.QoS == 2 && !item.Again && s.kept != nil {
+		c.numberFirst(s, t, &item)
+		return 0
+	}
 	return c.sendEvent(s, t, &item)
 }
 
@@ -136,7 +144,7 @@ func (c *core) sendEvent(s *session, t *clientTopic, item *sched.Item) int {
 	out := outgoing{
 		peer:    s.peer,
 		data:    item.Payload,
-		flags:   mqttsn.Flags{QoS: mqttsn.QoS(item.QoS), Retain: item.Retained, Dup: item.Again && !s.withoutDup, TopicKind: id.kind},
+		flags:   mqttsn.Flags{QoS: mqttsn.QoS(item.QoS), Retain: item.Retained, Dup: item.Again && !s.withoutDup && !s.flight.first, TopicKind: id.kind},
 		topicID: id.id,
 		dscp:    c.mark(s, treatment.Class, item.Ticket, len(item.Payload), meant),
 	}
@@ -155,9 +163,6 @@ func (c *core) sendEvent(s *session, t *clientTopic, item *sched.Item) int {
 	c.emit(out)
 	return t.Size(item) + s.peer.envelopeSize()
 }
-
-// Dropped implements [route.Session].
-func (s *session) Dropped(*route.Stream, sched.Item) { s.checkWaking() }
 
 // checkWaking has the next collect see whether a client that is awake has been sent all.
 func (s *session) checkWaking() {
@@ -202,6 +207,7 @@ func (c *core) resume(s *session, to state) {
 
 func (s *session) enter(to state) {
 	s.state = to
+	s.save()
 	s.client.SetAway(!s.listening())
 	s.client.PlaceWaiting()
 	s.updateLanes()

@@ -32,6 +32,7 @@ func FuzzSessions(f *testing.F) {
 			SessionExpiry: 30 * time.Second,
 			Limits:        Limits{Clients: 3, Subscriptions: 3, Topics: 5, TopicIDs: 12, Queue: 6},
 			Discovery:     &Discovery{},
+			Store:         failingStore(t),
 		})
 		w.retained["a/y"] = upstream.Event{Topic: "a/y", Payload: []byte("kept"), QoS: 1, Retained: true}
 		for s := (script{w, input}); len(s.rest) > 0; {

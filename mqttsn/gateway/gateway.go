@@ -52,7 +52,11 @@ func Listen(config Config) (*Gateway, error) {
 		g.hub = hub.New(route.Limits{Topics: config.Limits.Topics, Streams: config.Limits.TopicIDs}, g.logger)
 	}
 	if g.hub.Broker == nil {
-		if g.upstream, err = config.Broker.open(g.logger, g.hub.Publish); err != nil {
+		var store upstream.Store
+		if config.Store != nil {
+			store = outsideStore{g.hub, config.Store}
+		}
+		if g.upstream, err = config.Broker.open(g.logger, g.hub.Publish, store); err != nil {
 			return nil, err
 		}
 		g.hub.Broker = outside{g.upstream}
@@ -70,6 +74,7 @@ func Listen(config Config) (*Gateway, error) {
 			return nil, fmt.Errorf("discovery: %w", err)
 		}
 	}
+	g.hub.Do(g.core.restore)
 	g.hub.Report(func(stats *Stats) {
 		if stats.Checks = CheckStats(g.core.checks.Stats()); g.upstream != nil {
 			stats.BrokerIncidents = g.upstream.Incidents()
@@ -174,7 +179,7 @@ func (b lockedBroker) subscribe(sub *subscription) share {
 	h, c := b.g.hub, b.g.core
 	ready := func(granted byte, err error) { h.Do(func() { c.onSubscribed(sub, granted, err) }) }
 	var retained func(message.Message)
-	if !sub.handedOver {
+	if !sub.handedOver && !sub.restored {
 		retained = func(m message.Message) { h.Do(func() { c.onRetained(sub, &m) }) }
 	}
 	share := h.Broker.Subscribe(sub.Filter, sub.QoS, ready, retained)

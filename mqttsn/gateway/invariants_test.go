@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/priodex/priodex/internal/route"
+	"github.com/priodex/priodex/internal/sched"
 )
 
 // verify recounts all that the core keeps count of, and checks that nothing
@@ -21,6 +22,9 @@ func (w *world) inconsistency() string {
 	filters, bound := 0, 0
 	for _, s := range w.byID {
 		if problem := s.inconsistency(); problem != "" {
+			return problem
+		}
+		if problem := s.differenceFromDisk(); problem != "" {
 			return problem
 		}
 		filters += len(s.client.Subscriptions()) + len(s.requested)
@@ -91,6 +95,29 @@ func (s *session) inconsistency() string {
 		return "an event in flight will never be sent again"
 	case s.state == awake && !s.client.Blocked() && s.client.Idle():
 		return "a client that has been sent all is kept awake"
+	}
+	return ""
+}
+
+func (s *session) differenceFromDisk() string {
+	if s.kept == nil {
+		return ""
+	}
+	var owed []sched.Item
+	for _, q := range s.client.Waiting() {
+		owed = appendUnsent(owed, q)
+	}
+	filters := len(s.client.Subscriptions())
+	for filter := range s.requested {
+		if s.subscription(filter) == nil {
+			filters++
+		}
+	}
+	switch {
+	case len(s.kept.Deliveries()) != len(owed)+int(min(s.flight.stage, 1)):
+		return fmt.Sprintf("%d events are on disk, and %d wait beside the flight %+v", len(s.kept.Deliveries()), len(owed), s.flight)
+	case len(slices.Collect(s.kept.Subscriptions())) != filters, len(s.kept.Topics()) != s.client.StreamCount():
+		return "the subscriptions or topic ids on disk are not the session's"
 	}
 	return ""
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/priodex/priodex/internal/base/message"
 	"github.com/priodex/priodex/internal/hub"
+	"github.com/priodex/priodex/internal/kept"
 	"github.com/priodex/priodex/internal/upstream"
 )
 
@@ -21,4 +22,26 @@ func (b outside) Publish(m message.Message, done func(error)) error {
 		return hub.ErrBusy
 	}
 	return err
+}
+
+// outsideStore lets the next process take over the session at the broker.
+type outsideStore struct {
+	hub   *hub.Hub
+	store *kept.Store
+}
+
+func (s outsideStore) Filters() (filters map[string]byte) {
+	s.hub.Do(func() { filters = s.store.TakeFilters() })
+	return filters
+}
+
+func (s outsideStore) PutFilter(name string, qos byte) {
+	s.hub.Do(func() { s.store.PutFilter(name, qos) })
+}
+
+func (s outsideStore) DeleteFilter(name string) { s.hub.Do(func() { s.store.DeleteFilter(name) }) }
+
+// AfterSync goes on if the disk fails: to hold acknowledgements back would stop everybody's events.
+func (s outsideStore) AfterSync(done func()) {
+	s.hub.Do(func() { s.store.After(func(error) { done() }) })
 }

@@ -25,6 +25,8 @@ type flight struct {
 	messageID  uint16
 	stage      flightStage
 	rejections uint8
+	// unkept says that its message id is on the way to the disk, and first that it has yet to be sent.
+	unkept, first bool
 }
 
 type flightStage uint8
@@ -64,8 +66,10 @@ func (c *core) flightSent(s *session, t *clientTopic, item *sched.Item) uint16 {
 	if !item.Again {
 		*fl = flight{topic: t, messageID: s.nextMessageID()}
 		t.Pinned++
+		s.kept.Sent(item.Event, item.QoS, fl.messageID)
 	}
 	fl.item, fl.stage, fl.sentAt = *item, awaitingAck, c.Now
+	fl.item.Again, fl.first = item.Again && !fl.first, false
 	c.startRetry(s, &fl.retry)
 	s.updateLanes()
 	return fl.messageID
@@ -153,6 +157,7 @@ func (c *core) onPubRec(s *session, p *mqttsn.Packet) {
 		c.learnRoundTrip(s)
 		s.withdrawFlight()
 		fl.stage, fl.retry = awaitingComplete, retry{}
+		s.kept.Arrived(fl.messageID)
 		s.updateLanes()
 		c.release(s)
 	case fl.stage == idle || fl.messageID != p.MessageID:
@@ -163,7 +168,8 @@ func (c *core) onPubRec(s *session, p *mqttsn.Packet) {
 
 func (c *core) release(s *session) {
 	if s.listening() {
-		c.reply(s, mqttsn.Packet{Type: mqttsn.PubRel, MessageID: s.flight.messageID})
+		id := s.flight.messageID
+		s.whenKept(func() { c.reply(s, mqttsn.Packet{Type: mqttsn.PubRel, MessageID: id}) })
 		c.startRetry(s, &s.flight.retry)
 	}
 }
@@ -182,7 +188,10 @@ func (s *session) withdrawFlight() {
 }
 
 func (s *session) endFlight() {
-	s.flight.topic.Pinned--
+	if s.flight.topic != nil { // the disk keeps no topic for a release
+		s.flight.topic.Pinned--
+	}
+	s.kept.Done(s.flight.messageID)
 	s.flight = flight{}
 	s.updateLanes()
 }

@@ -67,11 +67,11 @@ func (c *core) farewell() (batch []outgoing, undelivered int) {
 	data, _ := (&mqttsn.Packet{Type: mqttsn.Disconnect}).AppendBinary(nil) // cannot fail
 	for _, s := range c.byID {
 		for _, q := range s.client.Waiting() {
-			if q.Reliable() {
+			if q.Reliable() && s.kept == nil {
 				undelivered += q.Len()
 			}
 		}
-		if s.flight.stage == awaitingAck {
+		if s.flight.stage == awaitingAck && s.kept == nil {
 			undelivered++
 		}
 		if s.listening() {

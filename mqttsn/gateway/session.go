@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/priodex/priodex/internal/active/check"
+	"github.com/priodex/priodex/internal/kept"
 	"github.com/priodex/priodex/internal/route"
 	"github.com/priodex/priodex/internal/sched"
 	"github.com/priodex/priodex/policy"
@@ -68,6 +69,8 @@ type session struct {
 	state    state
 	clean    bool
 	will     *will
+	// kept is nil unless the session is on disk.
+	kept *kept.Session
 	// peer is nil while the session has no address.
 	peer *peer
 	// subscriber is the last that a policy named for this client. It outlasts
@@ -210,6 +213,8 @@ func (c *core) disconnect(s *session) {
 
 // end frees all that a session holds.
 func (c *core) end(s *session) {
+	s.kept.Delete()
+	s.kept = nil
 	c.suspend(s, ended)
 	c.unbind(s)
 	c.cancelRequests(s)

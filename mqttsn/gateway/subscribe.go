@@ -19,6 +19,8 @@ type subscription struct {
 	retained int32
 	// handedOver says that the subscription came from another flow, and so has had its retained events.
 	handedOver bool
+	// restored says that it came from the disk, and is in force before the broker has answered.
+	restored bool
 }
 
 // subscriptionOf returns nil for nil.
@@ -86,16 +88,20 @@ func (c *core) onSubscribe(s *session, p *mqttsn.Packet) {
 		s.requested = map[string]*subscription{}
 	}
 	s.requested[filter] = sub
-	sub.share = c.broker.subscribe(sub)
+	sub.share = c.subscribeWhenKept(sub, !topic.HasWildcard(filter))
 }
 
 // onSubscribed takes the broker's answer. The SUBACK waits for it, so that
 // whatever is published after the SUBACK is delivered.
 func (c *core) onSubscribed(sub *subscription, granted byte, err error) {
 	s := sub.session
+	if sub.restored && err != nil {
+		c.onRevoked(sub, err)
+	}
 	if s.requested[sub.Filter] != sub {
 		return
 	}
+	defer s.saveSubscription(sub.Filter)
 	s.forgetRequest(sub.Filter)
 	if err != nil {
 		c.subAck(sub, c.codeFor(err))
@@ -172,20 +178,21 @@ func (c *core) onUnsubscribe(s *session, p *mqttsn.Packet) {
 func (c *core) unsubscribe(sub *subscription) {
 	sub.share.Cancel()
 	sub.session.client.Unsubscribe(&sub.Subscription)
+	sub.session.saveSubscription(sub.Filter)
 }
 
 func (c *core) cancelRequest(s *session, filter string) {
 	if waiting := s.requested[filter]; waiting != nil {
 		waiting.share.Cancel()
 		s.forgetRequest(filter)
+		s.saveSubscription(filter)
 	}
 }
 
 func (c *core) cancelRequests(s *session) {
-	for _, sub := range s.requested {
-		sub.share.Cancel()
+	for filter := range s.requested {
+		c.cancelRequest(s, filter)
 	}
-	s.requested = nil
 }
 
 func (s *session) forgetRequest(filter string) {

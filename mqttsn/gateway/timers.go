@@ -52,7 +52,7 @@ func (c *core) deadline(s *session) time.Duration {
 // expiry is when silence ends the session's present state. A client gets half its period as grace (§7.2).
 func (c *core) expiry(s *session) time.Duration {
 	if s.state == away {
-		return s.heardAt + min(c.config.SessionExpiry, never-s.heardAt)
+		return s.heardAt + min(c.config.SessionExpiry, never-max(s.heardAt, 0))
 	}
 	return s.heardAt + s.period + s.period/2
 }

@@ -53,11 +53,15 @@ func (s *session) Open(stream *route.Stream) bool {
 	if stream.State = t; s.topicsByID != nil {
 		s.topicsByID[t.id] = t
 	}
+	s.saveTopic(t)
 	return true
 }
 
 // Forget implements [route.Session].
-func (s *session) Forget(stream *route.Stream) { delete(s.topicsByID, topicOf(stream).id) }
+func (s *session) Forget(stream *route.Stream) {
+	delete(s.topicsByID, topicOf(stream).id)
+	s.kept.ForgetTopic(topicOf(stream).id)
+}
 
 // freeTopicID goes round all the ids before it reuses one, so that a stale id names nothing.
 func (s *session) freeTopicID() uint16 {
@@ -87,4 +91,5 @@ func (s *session) pin(t *clientTopic) {
 	t.pinned = true
 	t.Pinned++
 	s.registered++
+	s.saveTopic(t)
 }

@@ -36,6 +36,8 @@ type receipt struct {
 	at        time.Duration
 	messageID uint16
 	stage     receiptStage
+	// restored says that it came from the disk, with no digest.
+	restored bool
 }
 
 type receiptStage uint8
@@ -49,7 +51,7 @@ const (
 func (c *core) onRegister(s *session, p *mqttsn.Packet) {
 	answer := mqttsn.Packet{Type: mqttsn.RegAck, MessageID: p.MessageID}
 	answer.TopicID, answer.Code = c.topicIDFor(s, p.Topic)
-	c.reply(s, answer)
+	s.whenKept(func() { c.reply(s, answer) })
 }
 
 // topicIDFor gives a client a topic id that lasts as long as its session.
@@ -159,10 +161,11 @@ func (c *core) forward(s *session, e message.Message, r receipt, ack mqttsn.Pack
 		i := s.findReceipt(r)
 		if err == nil && e.QoS == 2 {
 			s.receipts[i].stage, ack.Type = unreleased, mqttsn.PubRec
-		} else {
-			s.receipts = slices.Delete(s.receipts, i, i+1)
+			s.kept.SetReceived(r.messageID, true)
+			s.whenKept(func() { c.reply(s, ack) })
+			return
 		}
-		if err != nil {
+		if s.receipts = slices.Delete(s.receipts, i, i+1); err != nil {
 			ack.Code = c.codeFor(err)
 		}
 		c.reply(s, ack)
@@ -175,7 +178,7 @@ func (c *core) forward(s *session, e message.Message, r receipt, ack mqttsn.Pack
 
 func (s *session) findReceipt(r receipt) int {
 	return slices.IndexFunc(s.receipts, func(other receipt) bool {
-		return other.messageID == r.messageID && other.digest == r.digest
+		return other.messageID == r.messageID && (other.digest == r.digest || other.restored)
 	})
 }
 
@@ -202,6 +205,7 @@ func (c *core) roomForReceipt(s *session) bool {
 		return old.stage == released || old.stage == unreleased && c.Now-old.at > unreleasedAge
 	})
 	if i >= 0 {
+		s.kept.SetReceived(s.receipts[i].messageID, false)
 		s.receipts = slices.Delete(s.receipts, i, i+1)
 	}
 	return i >= 0
@@ -213,5 +217,8 @@ func (c *core) onPubRel(s *session, p *mqttsn.Packet) {
 			r.stage, r.at = released, c.Now
 		}
 	}
-	c.reply(s, mqttsn.Packet{Type: mqttsn.PubComp, MessageID: p.MessageID})
+	// The client may use the id again as soon as it has the PUBCOMP.
+	done := mqttsn.Packet{Type: mqttsn.PubComp, MessageID: p.MessageID}
+	s.kept.SetReceived(p.MessageID, false)
+	s.whenKept(func() { c.reply(s, done) })
 }

@@ -117,6 +117,7 @@ func (c *core) onWillUpdate(s *session, p *mqttsn.Packet) {
 		s.decline(route.Malformed, "a change of will", "reason", err)
 		answer.Code = mqttsn.NotSupported
 	}
+	s.save()
 	c.reply(s, answer)
 }
 
