@@ -54,7 +54,7 @@ func Listen(config Config) (*Gateway, error) {
 	if g.hub.Broker == nil {
 		var store upstream.Store
 		if config.Store != nil {
-			store = outsideStore{g.hub, config.Store}
+			store = outsideStore{g.hub, config.Store, new(uint64)}
 		}
 		if g.upstream, err = config.Broker.open(g.logger, g.hub.Publish, store); err != nil {
 			return nil, err

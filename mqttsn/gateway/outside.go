@@ -28,6 +28,8 @@ func (b outside) Publish(m message.Message, done func(error)) error {
 type outsideStore struct {
 	hub   *hub.Hub
 	store *kept.Store
+	// spooled is the count of the bridges' events that are known to be on disk.
+	spooled *uint64
 }
 
 func (s outsideStore) Filters() (filters map[string]byte) {
@@ -43,5 +45,11 @@ func (s outsideStore) DeleteFilter(name string) { s.hub.Do(func() { s.store.Dele
 
 // AfterSync goes on if the disk fails: to hold acknowledgements back would stop everybody's events.
 func (s outsideStore) AfterSync(done func()) {
-	s.hub.Do(func() { s.store.After(func(error) { done() }) })
+	s.hub.Do(func() {
+		appends := s.hub.Spool.Appends()
+		s.hub.Spool.After(*s.spooled, func(error) {
+			*s.spooled = max(*s.spooled, appends)
+			s.store.After(func(error) { done() })
+		})
+	})
 }

@@ -1,7 +1,7 @@
 //go:build linux
 
 // Command bench measures how fast gateways take 100-byte events from one MQTT
-// publisher, through one Mosquitto, to MQTT-SN subscribers on loopback.
+// publisher, through one broker, to MQTT-SN subscribers on loopback.
 //
 // It runs in a network namespace of its own, since the Paho gateway listens on
 // every address and advertises itself.
@@ -28,7 +28,7 @@ type commands struct {
 }
 
 type measure struct {
-	Subjects    []string      `default:"priodex,paced,adaptive,baseline,paho,bare" enum:"priodex,paced,adaptive,baseline,paho,bare" help:"What to measure: this gateway, the same paced in classes, the same adaptive, another build, the Paho gateway, a sendmmsg loop."`
+	Subjects    []string      `default:"priodex,paced,adaptive,embedded,baseline,paho,bare" enum:"priodex,paced,adaptive,embedded,baseline,paho,bare" help:"What to measure: this gateway, the same paced in classes, the same adaptive, that with the embedded broker in place of Mosquitto, another build, the Paho gateway, a sendmmsg loop."`
 	Baseline    string        `type:"existingfile" placeholder:"FILE" help:"This program as built from another checkout, whose gateway is measured with its pacer on. Without it, baseline is left out."`
 	Subscribers []int         `default:"1,10,100" help:"Numbers of subscribers."`
 	Paho        string        `env:"PRIODEX_PAHO_GATEWAY" type:"existingfile" placeholder:"FILE" help:"The Paho gateway's MQTT-SNGateway, built for UDP. Without it, paho is left out."`
@@ -102,7 +102,7 @@ func (m *measure) measureOne(ctx context.Context, dir, subject string, subscribe
 		if err := r.subscribe(); err != nil {
 			return best, nil, errors.Join(err, gateway.complaint())
 		}
-		source, err = dialPublisher()
+		source, err = dialPublisher(brokerOf(subject))
 	}
 	if err != nil {
 		return best, nil, err

@@ -18,14 +18,17 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"github.com/priodex/priodex/internal/config"
+	"github.com/priodex/priodex/internal/messaging"
 	"github.com/priodex/priodex/mqttsn/gateway"
 )
 
 // The namespace is empty, so the usual ports are free.
 const (
-	brokerAddress = "127.0.0.1:1883"
-	gatewayPort   = 1884
-	patience      = 10 * time.Second
+	brokerAddress   = "127.0.0.1:1883"
+	embeddedAddress = "127.0.0.1:1886"
+	gatewayPort     = 1884
+	patience        = 10 * time.Second
 )
 
 // isolate reports whether this process is in its own namespaces. If not, it runs a copy there, to its end.
@@ -101,7 +104,8 @@ func (m *measure) startGateway(dir, subject string, subscribers int) (*process, 
 		return start(m.Baseline, "gateway", "--paced")
 	}
 	if subject != "paho" {
-		return start("/proc/self/exe", "gateway", fmt.Sprint("--paced=", subject != "priodex"), fmt.Sprint("--adaptive=", subject == "adaptive"), "--profile="+m.Profile)
+		return start("/proc/self/exe", "gateway", fmt.Sprint("--paced=", subject != "priodex"), fmt.Sprint("--adaptive=", subject == "adaptive" || subject == "embedded"),
+			fmt.Sprint("--embedded=", subject == "embedded"), "--profile="+m.Profile)
 	}
 	// Paho's queue holds the product of the two limits, in 16 bits. It gets the most that it can have.
 	clients := subscribers + 10
@@ -117,14 +121,36 @@ func (m *measure) startGateway(dir, subject string, subscribers int) (*process, 
 
 // serveGateway is this project's gateway in a process of its own, as its peer is.
 type serveGateway struct {
-	Paced, Adaptive, Classes bool
-	Profile                  string
+	Paced, Adaptive, Classes, Embedded bool
+	Profile                            string
+}
+
+func brokerOf(subject string) string {
+	if subject == "embedded" {
+		return embeddedAddress
+	}
+	return brokerAddress
+}
+
+func (s *serveGateway) listen() (g *gateway.Gateway, run func(context.Context) error, err error) {
+	address := fmt.Sprint("127.0.0.1:", gatewayPort)
+	if !s.Embedded {
+		g, err = gateway.Listen(gateway.Config{Address: address, Broker: gateway.BrokerConfig{URL: brokerAddress}, Logger: slog.Default()})
+		return g, g.Run, err
+	}
+	file, err := config.Load("", func(f *config.File) { f.Listen.MQTT, f.Listen.MQTTSN = embeddedAddress, address })
+	if err != nil {
+		return nil, nil, err
+	}
+	all, err := messaging.Listen(file, "", slog.Default())
+	if err != nil {
+		return nil, nil, err
+	}
+	return all.Gateway, all.Run, nil
 }
 
 func (s *serveGateway) Run(ctx context.Context) error {
-	g, err := gateway.Listen(gateway.Config{
-		Address: fmt.Sprint("127.0.0.1:", gatewayPort), Broker: gateway.BrokerConfig{URL: brokerAddress}, Logger: slog.Default(),
-	})
+	g, run, err := s.listen()
 	if err == nil && s.Paced {
 		// The link is wide enough that the pacer's work is the limit, not its bandwidth.
 		err = g.Apply(gateway.Policy{Adaptive: s.Adaptive, Links: []gateway.Link{{Name: "wide", Bandwidth: 10e9, Overhead: 49, Buffer: 100_000, Classes: 7, DefaultClass: 3}}})
@@ -147,5 +173,5 @@ func (s *serveGateway) Run(ctx context.Context) error {
 		}
 		defer pprof.StopCPUProfile()
 	}
-	return g.Run(ctx)
+	return run(ctx)
 }

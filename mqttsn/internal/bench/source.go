@@ -48,8 +48,8 @@ type publisher struct {
 	packet, out []byte
 }
 
-func dialPublisher() (*publisher, error) {
-	conn, err := net.Dial("tcp", brokerAddress)
+func dialPublisher(address string) (*publisher, error) {
+	conn, err := net.Dial("tcp", address)
 	if err != nil {
 		return nil, err
 	}
@@ -57,7 +57,7 @@ func dialPublisher() (*publisher, error) {
 	hello.ClientIdentifier, hello.CleanSession = "publisher", true
 	if code, _ := mqtt.ConnectMQTT(conn, hello, 4); code != packets.Accepted {
 		conn.Close()
-		return nil, fmt.Errorf("connecting to Mosquitto: %w", packets.ConnErrors[code])
+		return nil, fmt.Errorf("connecting to the broker: %w", packets.ConnErrors[code])
 	}
 	var packet bytes.Buffer
 	publish := packets.NewControlPacket(packets.Publish).(*packets.PublishPacket)

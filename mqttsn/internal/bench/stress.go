@@ -88,7 +88,7 @@ func watch(ctx context.Context, subscribers int, classes bool, body func(*watche
 		if err := r.subscribe(); err != nil {
 			return errors.Join(err, p.complaint())
 		}
-		source, err := dialPublisher()
+		source, err := dialPublisher(brokerAddress)
 		if err != nil {
 			return err
 		}
