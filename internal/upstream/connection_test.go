@@ -234,6 +234,13 @@ func TestBrokersThatAllowOneConnection(t *testing.T) {
 	}
 }
 
+func TestBrokerThatAllowsTwoConnections(t *testing.T) {
+	t.Parallel()
+	g := connect(t, Config{URL: mqtttest.StartAWS(t, mqtttest.AWSOptions{ClientIDs: []string{"g", "g-pub"}}).Address, ClientID: "g"})
+	g.join("a", 1)
+	testenv.Await(t, "the third to be given up", func() bool { return g.Limits().Connections == 2 })
+}
+
 func TestPropertiesPassBothWays(t *testing.T) {
 	t.Parallel()
 	got := make(chan Event, 1)

@@ -31,8 +31,8 @@ type connector struct {
 	publisher  *publisher
 	maxPacket  int
 	clientID   string
-	// named says that the user gave clientID, and inherits that the session of an earlier process is wanted.
-	named, inherits bool
+	// named says that the user gave clientID, inherits that an earlier process's session is wanted, and bequeaths that a later one will want ours.
+	named, inherits, bequeaths bool
 
 	// sessions holds the suffixes of the client ids that this process has used, with
 	// whether the broker would keep their sessions for long.
@@ -48,7 +48,7 @@ func (c *connector) run(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
 	for suffix, lasting := range c.sessions.Range {
-		if lasting.(bool) && !c.inherits {
+		if lasting.(bool) && !c.bequeaths {
 			_ = c.endSession(ctx, suffix.(string)) // otherwise the next start does it
 		}
 	}
@@ -65,7 +65,8 @@ func (c *connector) connectAll(ctx context.Context, up func()) (*link, error) {
 		return nil, err
 	}
 	c.update(func() { c.stated = events.Limits })
-	if publishes != nil && events.Limits.NoSubscriptionIDs && c.overlap == overlapUnknown && events.Limits.Connections != 2 {
+	third := publishes != nil && c.limits.Load().Connections != 2
+	if third && events.Limits.NoSubscriptionIDs && c.overlap == overlapUnknown {
 		c.overlap = c.probe(ctx)
 	}
 	up()
@@ -76,7 +77,7 @@ func (c *connector) connectAll(ctx context.Context, up func()) (*link, error) {
 		workers.Go(func() { hand(others, main, c.publisher.links) })
 	} else {
 		workers.Go(func() { c.keepPublishing(others, publishes) })
-		if events.Limits.Connections != 2 {
+		if third {
 			c.subscriber.trial.expected.Store(true)
 			workers.Go(func() { c.keepTrying(others) })
 		}
@@ -144,12 +145,19 @@ func (c *connector) keepPublishing(ctx context.Context, conn *dial.Conn) {
 func (c *connector) keepTrying(ctx context.Context) {
 	trial := c.subscriber.trial
 	defer trial.doWithout()
+	ctx, giveUp := context.WithCancel(ctx)
+	defer giveUp()
 	var worked time.Time
+	failures := 0
 	c.persist(ctx, "trying filters", func(ctx context.Context, up func()) (*link, error) {
 		conn, err := c.dialer.Connect(ctx, c.hello(trialSuffix))
 		if err != nil {
 			if time.Since(worked) > c.timeout/2 {
 				trial.doWithout()
+			}
+			if failures++; failures == maxRefusals && worked.IsZero() && c.subscriber.online.Load() {
+				c.learn("connections", 2, func(l *dial.Limits) { l.Connections = 2 })
+				giveUp()
 			}
 			return nil, err
 		}

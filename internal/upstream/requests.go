@@ -12,7 +12,7 @@ import (
 const (
 	maxRoundFilters = 256
 	maxRequestBytes = 32 << 10
-	// fewFilters is how many every broker is taken to allow in one request.
+	// fewFilters is how many every broker is taken to allow, in one request and in all.
 	fewFilters = 8
 	// maxRefusals is how often the broker is asked for a filter that it had and now refuses.
 	maxRefusals = 3
@@ -40,7 +40,7 @@ func (t *table) nextRound() (round []*request) {
 		queue = &t.toUnsubscribe
 	}
 	subscribe := queue == &t.toSubscribe
-	perRequest, room := cmp.Or(limits.FiltersPerRequest, maxRoundFilters), dial.Tighter(maxRequestBytes, limits.Packet)-dial.RequestOverhead
+	perRequest, room := cmp.Or(limits.FiltersPerRequest, fewFilters), dial.Tighter(maxRequestBytes, limits.Packet)-dial.RequestOverhead
 	if subscribe && t.usesIDs { // a packet has one id
 		perRequest = 1
 	}
@@ -186,11 +186,6 @@ func (t *table) ignored(r *request) {
 }
 
 func (t *table) hungUp(r *request, reason packet.Reason, stated bool) {
-	if len(r.filters) > fewFilters { // asking for fewer costs little, even if that was not the cause
-		t.update(func() { t.learned.FiltersPerRequest = fewFilters })
-		t.askAgain(r)
-		return
-	}
 	t.blame(r, stated || r.filters[0].strikes+1 >= maxStrikes, hungUp, packet.Errorf(reason, "the broker hangs up on this filter"))
 }
 

@@ -95,19 +95,19 @@ func (r *rules) update(change func()) {
 	l := r.stated
 	l.MaxQoS = new(min(l.QoS(), r.learned.QoS()))
 	l.Connections, l.Filters = dial.Tighter(l.Connections, r.learned.Connections), dial.Tighter(l.Filters, r.learned.Filters)
-	l.FiltersPerRequest = dial.Tighter(l.FiltersPerRequest, r.learned.FiltersPerRequest)
 	r.limits.Store(&l)
 }
 
 // learn notes a limit that the broker has shown, under its key in the configuration.
 func (r *rules) learn(key string, value int, set func(learned *dial.Limits)) {
-	before := *r.limits.Load()
-	r.update(func() { set(&r.learned) })
-	after := *r.limits.Load()
-	if same := before.QoS() == after.QoS(); same {
-		if before.MaxQoS = after.MaxQoS; before == after {
-			return
-		}
+	changed := false
+	r.update(func() {
+		before := r.learned
+		set(&r.learned)
+		changed = before.QoS() != r.learned.QoS() || before.Connections != r.learned.Connections || before.Filters != r.learned.Filters
+	})
+	if !changed {
+		return
 	}
 	r.log.Warn("the broker has a limit that it does not announce; set it under broker.limits to spare it the trial", key, value)
 }

@@ -108,7 +108,8 @@ func New(config Config) (*Broker, error) {
 	b.connector = &connector{
 		rules: r, dialer: dialer, subscriber: b.subscriber, publisher: b.publisher, maxPacket: config.MaxPacket,
 		// With a suffix, this has the 23 bytes that every broker takes.
-		clientID: cmp.Or(config.ClientID, "priodex"+rand.Text()[:10]), named: config.ClientID != "", inherits: config.Store != nil,
+		clientID: cmp.Or(config.ClientID, "priodex"+rand.Text()[:10]), named: config.ClientID != "",
+		bequeaths: config.Store != nil, inherits: len(b.subscriber.table.byName) > 0,
 	}
 	return b, nil
 }

@@ -56,6 +56,8 @@ type core struct {
 	backlogged   []*session
 	backlogBytes int
 	explanations explanations
+	// brokerLogs says that the connection to the broker logs its refusals itself.
+	brokerLogs bool
 	// restoring says that the events being queued come from the disk.
 	restoring bool
 

@@ -74,6 +74,7 @@ func Listen(config Config) (*Gateway, error) {
 			return nil, fmt.Errorf("discovery: %w", err)
 		}
 	}
+	g.core.brokerLogs = g.upstream != nil
 	g.hub.Do(g.core.restore)
 	g.hub.Report(func(stats *Stats) {
 		if stats.Checks = CheckStats(g.core.checks.Stats()); g.upstream != nil {

@@ -65,13 +65,17 @@ func isFinal(err error) bool {
 }
 
 // codeFor counts a broker's error, and returns how to tell a client. Only congestion invites it to try again.
-func (c *core) codeFor(err error) mqttsn.ReturnCode {
+func (c *core) codeFor(from netip.AddrPort, id, topic string, err error) mqttsn.ReturnCode {
 	refusal, ok := errors.AsType[*mqtt.Error](err)
-	if !ok {
+	switch {
+	case !ok:
 		c.Discard(route.BrokerUnavailable)
 		return mqttsn.Congestion
+	case c.brokerLogs:
+		c.Discard(route.BrokerRefused)
+	default:
+		c.decline(from, id, route.BrokerRefused, "a request that the broker does not allow", "topic", short(topic), "reason", err)
 	}
-	c.Discard(route.BrokerRefused)
 	switch refusal.Reason {
 	case mqtt.QuotaExceeded, mqtt.MessageRateTooHigh, mqtt.ServerBusy:
 		return mqttsn.Congestion

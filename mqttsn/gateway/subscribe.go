@@ -104,7 +104,7 @@ func (c *core) onSubscribed(sub *subscription, granted byte, err error) {
 	defer s.saveSubscription(sub.Filter)
 	s.forgetRequest(sub.Filter)
 	if err != nil {
-		c.subAck(sub, c.codeFor(err))
+		c.subAck(sub, c.codeFor(s.client.Address(), s.client.ID, sub.Filter, err))
 		return
 	}
 	existing, donor := s.subscription(sub.Filter), c.donor(sub)

@@ -136,7 +136,7 @@ func (c *core) onPublish(s *session, from netip.AddrPort, p *mqttsn.Packet) {
 	}
 	failed := func(err error) {
 		if err != nil {
-			reject(c.codeFor(err))
+			reject(c.codeFor(from, id, name, err))
 		}
 	}
 	if qos <= 0 {
@@ -166,7 +166,7 @@ func (c *core) forward(s *session, e message.Message, r receipt, ack mqttsn.Pack
 			return
 		}
 		if s.receipts = slices.Delete(s.receipts, i, i+1); err != nil {
-			ack.Code = c.codeFor(err)
+			ack.Code = c.codeFor(s.client.Address(), e.From, e.Topic, err)
 		}
 		c.reply(s, ack)
 	})
