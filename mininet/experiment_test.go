@@ -2,10 +2,12 @@ package mininet
 
 import (
 	"encoding/json"
+	"fmt"
 	"image/png"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -144,6 +146,49 @@ func TestLoadsThatFitLoseNothing(t *testing.T) {
 		}
 	}
 	assert.Greater(t, runs[1].Classes[6].NetworkWait, runs[1].Classes[0].NetworkWait)
+}
+
+func TestNestedLinksATraceAndStockClients(t *testing.T) {
+	t.Parallel()
+	trace := "time,topic,size\n"
+	for tick := range 6000 {
+		if trace += fmt.Sprintf("%v,video,200\n", float64(tick)/150); tick%10 == 0 {
+			trace += fmt.Sprintf("%v,alarm,100\n", float64(tick)/150)
+		}
+	}
+	path := filepath.Join(t.TempDir(), "trace.csv")
+	require.NoError(t, os.WriteFile(path, []byte(trace), 0o600))
+	var runs []run
+	experiment(t, &runs, "run nested.yaml --transport mqttsn mqtt --trace "+path+choose(" --seconds 2", ""))
+	require.Len(t, runs, 2)
+	for _, r := range runs {
+		require.Len(t, r.Subscriptions, 4)
+		for pair := range slices.Chunk(r.Subscriptions, 2) {
+			alarm, video := pair[0], pair[1]
+			assert.Greater(t, alarm.Published, 25)
+			assert.Equal(t, alarm.Published, alarm.Received)
+			assert.Less(t, video.ModelShare, 0.6, "the backhaul binds")
+			assert.InDelta(t, video.ModelShare, video.NetworkShare, 0.02)
+		}
+	}
+}
+
+// TestTheModelPredictsEachClassesWait is the measurement that the manual gives, with its margin.
+func TestTheModelPredictsEachClassesWait(t *testing.T) {
+	if !testenv.Long() {
+		t.Skip("it needs six minutes of traffic; `make test-long` runs it")
+	}
+	var model, network [7]float64
+	for seed := 1; seed <= 3; seed++ {
+		var runs []run
+		experiment(t, &runs, fmt.Sprint("run prototype.yaml --keep-awake --independent --load 0.9 --bandwidth 640kbit --seconds 120 --seed ", seed))
+		require.Len(t, runs[0].Classes, len(model))
+		for i, class := range runs[0].Classes {
+			model[i], network[i] = model[i]+class.ModelWait/3, network[i]+class.NetworkWait/3
+		}
+	}
+	t.Logf("model %.2f\nnetwork %.2f", model, network)
+	assert.InEpsilonSlice(t, model[:], network[:], 0.2)
 }
 
 func TestAHundredSubscribers(t *testing.T) {

@@ -60,7 +60,7 @@ class _Watch:
 
 def measure(programs: Programs, scenario: Json, mode: str, schedule: Schedule, seed: int, progress: Progress) -> Json:
     bandwidth = scenario["links"][0]["bandwidth"]
-    with running(programs, scenario, mode, True, progress) as system:
+    with running(programs, scenario, scenarios.Variant(mode), True, progress) as system:
         system.narrow()
         headroom = system.plan()["links"][0]["headroom"]
         watch = _Watch(system, schedule, bandwidth)

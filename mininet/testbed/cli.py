@@ -27,8 +27,8 @@ def _count(text: str) -> int:
 def _parser() -> argparse.ArgumentParser:
     common = argparse.ArgumentParser(add_help=False)
     add = common.add_argument
-    add("scenario", type=Path, help="a YAML or JSON file with one link, topics and subscribers")
-    add("--bandwidth", help="the link's bandwidth, such as 1mbit; rates follow, to keep the load")
+    add("scenario", type=Path, help="a YAML or JSON file with links, topics and subscribers")
+    add("--bandwidth", help="the first link's bandwidth, such as 1mbit; other links and rates follow")
     add("--loss", type=float, help="the share of events that the radio loses")
     add("--independent", action="store_true", help="give each subscriber its own topics, as the model assumes")
     add("--keep-awake", action="store_true",
@@ -45,6 +45,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--load", nargs="+", type=_positive, default=[None], help="offered loads, met by scaling every rate")
     add("--subscribers", nargs="+", type=_count, default=[None], metavar="N",
         help="numbers of subscribers; the bandwidth grows in proportion")
+    add("--transport", nargs="+", choices=("mqttsn", "mqtt"), default=["mqttsn"],
+        help="of the subscribers; mqtt is mosquitto_sub (default: mqttsn)")
+    add("--trace", type=Path, metavar="CSV", help="play this in place of the file's topics")
     add("--baseline", action="store_true", help="repeat each run with no plan")
     add("--seconds", type=_positive, default=30, help="of traffic in each run (default: 30)")
 

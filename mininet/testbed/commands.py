@@ -3,16 +3,21 @@
 from argparse import Namespace
 from itertools import product
 
-from . import capacity, plots, report, scenario as scenarios, steady
+from . import Failure, capacity, plots, report, scenario as scenarios, steady, trace
 from .programs import Programs, Progress
 
 
 def run(programs: Programs, arguments: Namespace) -> None:
-    original = scenarios.read(programs, arguments.scenario)
+    if arguments.trace and (arguments.load != [None] or arguments.independent):
+        raise Failure("a trace keeps its rates and topics, so it goes with neither --load nor --independent")
+    topics = trace.topics(arguments.trace, arguments.seconds) if arguments.trace else None
+    original = scenarios.read(programs, arguments.scenario, topics)
     plans = (True, False) if arguments.baseline else (True,)
     variants = [
-        scenarios.Variant(mode, load, subscribers, arguments.bandwidth, arguments.loss, arguments.independent, planned)
-        for mode, subscribers, load, planned in product(arguments.mode, arguments.subscribers, arguments.load, plans)]
+        scenarios.Variant(mode, load, subscribers, arguments.bandwidth, arguments.loss, arguments.independent, planned,
+                          transport, arguments.trace)
+        for mode, transport, subscribers, load, planned
+        in product(arguments.mode, arguments.transport, arguments.subscribers, arguments.load, plans)]
     # All are made first, so that a bad one is refused before any takes time.
     prepared = [(variant, scenarios.vary(programs, original, variant)) for variant in variants]
     runs = []
@@ -28,6 +33,8 @@ def follow_capacity(programs: Programs, arguments: Namespace) -> None:
     variant = scenarios.Variant(arguments.mode, arguments.load, arguments.subscribers, arguments.bandwidth,
                                 arguments.loss, arguments.independent)
     scenario = scenarios.vary(programs, scenarios.read(programs, arguments.scenario), variant)
+    if len(scenario["links"]) > 1:
+        raise Failure("capacity needs a file with one link")
     before, narrow, after = arguments.phases
     schedule = capacity.Schedule(arguments.share, before, before + narrow, before + narrow + after)
     result = capacity.measure(programs, scenario, arguments.mode, schedule, arguments.seed, Progress("capacity"))

@@ -70,7 +70,8 @@ class Process:
         return status is not None
 
     def await_log(self, text: str) -> None:
-        wait_for(lambda: self.ended() or text in self.log(),
+        """Waits for a text, in either case, on standard error or standard output."""
+        wait_for(lambda: self.ended() or text in (self.log() + self.output.read_text(errors="replace")).lower(),
                  lambda: f"{self.name} to log {text!r}:\n{self.log()[-2000:]}")
 
     def stop(self) -> None:

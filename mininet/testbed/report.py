@@ -7,11 +7,12 @@ from pathlib import Path
 from . import Json
 from .steady import SOURCES
 
-_RUN_COLUMNS = ("mode", "planned", "subscribers", "offered_load", "seed")
+_RUN_COLUMNS = ("mode", "transport", "planned", "subscribers", "offered_load", "seed")
 
 
 def title(run: Json) -> str:
     how = run["mode"] if run["planned"] else f"{run['mode']}, no plan"
+    how += ", over TCP" if run["transport"] == "mqtt" else ""
     return f"load {run['offered_load']:.2g}, {run['subscribers']} subscribers, {how}"
 
 

@@ -20,7 +20,7 @@ def measure(programs: Programs, scenario: Json, variant: scenarios.Variant, seco
     progress.say("simulating")
     simulated = programs.offline("simulate", scenarios.save(scenario, "scenario"), "--shedding", "ticket",
                                  "--events", str(_SIMULATED_EVENTS), "--seed", str(seed))
-    with running(programs, scenario, variant.mode, False, progress) as system:
+    with running(programs, scenario, variant, False, progress) as system:
         system.narrow()
         plan, began = system.plan(), time.time()
         published = system.publish(seconds, seed)
@@ -34,9 +34,11 @@ def measure(programs: Programs, scenario: Json, variant: scenarios.Variant, seco
     for row in rows:
         del row["events"]
     return {
-        "mode": variant.mode, "planned": variant.planned, "independent": variant.independent,
+        "mode": variant.mode, "transport": variant.transport,
+        "planned": variant.planned, "independent": variant.independent,
         "subscribers": len(scenario["subscribers"]), "bandwidth": link["bandwidth"],
-        "offered_load": round(link["offered_load"], 4), "seconds": seconds, "seed": seed, "base_delay_ms": base,
+        "offered_load": round(scenarios.offered_load(plan["links"]), 4),
+        "seconds": seconds, "seed": seed, "base_delay_ms": base,
         "worst_share_error": max((abs(row["network_share"] - row["model_share"]) for row in rows if row["published"]),
                                  default=None),
         "switch_overruns": overruns, "classes": classes, "subscriptions": rows,
@@ -65,8 +67,9 @@ def _subscriptions(scenario: Json, plan: Json, simulated: Json, published: dict[
         got = [event for t in topics for event in arrived[subscriber, t["name"]]]
         offered = sum(published.get(t["name"], 0) for t in topics)
         size = _mean((float(t["size"]), t["rate"]) for t in topics) or 0
-        sending = 8000 * (size + scenarios.OVERHEAD) / plan["links"][0]["bandwidth"]
-        row = {"subscriber": subscriber, "topic": topic_filter, "flow": outcome["flow"],
+        sending = sum(8000 * (size + scenarios.OVERHEAD) / hop["bandwidth"]
+                      for hop in scenarios.path(scenario, outcome["link"]))
+        row = {"subscriber": subscriber, "link": outcome["link"], "topic": topic_filter, "flow": outcome["flow"],
                "priority": outcome["priority"], "published": offered, "received": len(got), "events": got}
         for source, figures in (("model", outcome), ("simulator", simulation[subscriber, topic_filter])):
             row[f"{source}_share"] = figures["success_rate"]
