@@ -8,12 +8,14 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/url"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
+	mqtt "github.com/eclipse/paho.mqtt.golang"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/net/ipv4"
@@ -244,6 +246,22 @@ var siteCases = map[string]func(*site){
 			queues := s.status().Links[0].Queues.Queues
 			return queues[1].Packets >= uint64(s.sent["alarm"]) && queues[1].Bytes < uint64(s.sent["alarm"])*2*alarmSize
 		})
+	},
+	"mqtt_client": func(s *site) {
+		s.routed()
+		s.serve()
+		client := mqtt.NewClient(mqtt.NewClientOptions().AddBroker("tcp://" + s.mqtt).SetAutoReconnect(false).
+			SetCustomOpenConnectionFn(func(u *url.URL, _ mqtt.ClientOptions) (net.Conn, error) {
+				return s.dialFromFar(s.t.Context(), "tcp", u.Host)
+			}))
+		awaitToken(s.t, client.Connect())
+		defer client.Disconnect(0)
+		awaitToken(s.t, client.Subscribe("#", 0, func(_ mqtt.Client, m mqtt.Message) { s.receive(m.Topic(), m.Payload()) }))
+		testenv.Await(s.t, "its rule", func() bool { return strings.Contains(s.bridge.Ofctl("dump-flows", "table=200"), "tcp,") })
+		s.download(0)
+		testenv.Await(s.t, "the plan to count the download", func() bool { return s.status().Links[0].OtherTraffic > 0.09*siteRate })
+		s.keepsHolding()
+		assert.Greater(s.t, s.status().Links[0].Queues.Queues[1].Bytes, uint64(siteRate/8), "it queues in the class of its best topic")
 	},
 }
 
