@@ -24,12 +24,13 @@ import (
 	"github.com/priodex/priodex/internal/testenv/mqtttest"
 	"github.com/priodex/priodex/internal/testenv/ovs"
 	"github.com/priodex/priodex/plan"
+	"github.com/priodex/priodex/policy"
 )
 
 // BenchmarkOpenFlowIntent times POST /v1/intents for newcomers among 1,000
 // subscribers of 7 flows, on a link at load 1.7. The answer comes when the intent
 // is on disk and the switch has confirmed the new plan. It is measured on
-// an idle switch, and with the link's whole offered traffic, at two sizes of the datapath's cache.
+// an idle switch, and with the link's whole offered traffic.
 // As a baseline, ovs-ofctl adds a newcomer's seven rules alone to the idle switch.
 func BenchmarkOpenFlowIntent(b *testing.B) {
 	ovs.Experiment(b, func(b *testing.B) {
@@ -70,12 +71,11 @@ func BenchmarkOpenFlowIntent(b *testing.B) {
 
 		testenv.Run(b, "ip", "address", "add", "198.18.0.3/24", "dev", "gw")
 		testenv.Run(b, "ip", "route", "add", "198.19.0.0/16", "via", "198.18.0.2")
-		const offered, defaultCache, smallCache = 28000, 200000, 1000
+		const offered = 28000
 		for _, c := range []struct {
-			name        string
-			rate, cache int
-		}{{"idle", 0, defaultCache}, {"small-cache", offered, smallCache}, {"traffic", offered, defaultCache}} {
-			s.bridge.Vsctl("set", "Open_vSwitch", ".", fmt.Sprint("other_config:flow-limit=", c.cache))
+			name string
+			rate int
+		}{{"idle", 0}, {"traffic", offered}} {
 			stop := sendToCrowd(b, subscribers, flows, c.rate)
 			var times []time.Duration
 			for end := time.Now().Add(phase); time.Now().Before(end); {
@@ -111,7 +111,7 @@ func BenchmarkOpenFlowIntent(b *testing.B) {
 
 func crowdAddress(i int) netip.Addr { return netip.AddrFrom4([4]byte{198, 19, byte(i >> 8), byte(i)}) }
 
-// sendToCrowd stands in for a gateway on another host, which sends to every flow in turn.
+// sendToCrowd stands in for a gateway on another host, which sends to every flow in turn, and marks every other round as surplus.
 func sendToCrowd(b *testing.B, subscribers, flows, rate int) (stop func()) {
 	conn, err := net.ListenPacket("udp4", "198.18.0.3:1884")
 	require.NoError(b, err)
@@ -119,6 +119,7 @@ func sendToCrowd(b *testing.B, subscribers, flows, rate int) (stop func()) {
 	var sender sync.WaitGroup
 	sender.Go(func() {
 		defer conn.Close()
+		marks := policy.Marks{}.WithDefaults()
 		socket, payload := ipv4.NewPacketConn(conn), [][]byte{make([]byte, 450)}
 		for sent, began := 0, time.Now(); ctx.Err() == nil; time.Sleep(2 * time.Millisecond) {
 			var batch []ipv4.Message
@@ -127,7 +128,11 @@ func sendToCrowd(b *testing.B, subscribers, flows, rate int) (stop func()) {
 				batch = append(batch, ipv4.Message{Buffers: payload, Addr: net.UDPAddrFromAddrPort(to)})
 			}
 			if len(batch) > 0 {
-				assert.NoError(b, socket.SetTOS((sent/(subscribers*flows)*40%63+1)<<2))
+				mark := marks.Classes[sent/subscribers%flows]
+				if sent/(subscribers*flows)%2 == 0 {
+					mark = marks.Surplus
+				}
+				assert.NoError(b, socket.SetTOS(mark<<2))
 				_, err := socket.WriteBatch(batch, 0)
 				assert.NoError(b, err)
 			}

@@ -25,6 +25,7 @@ import (
 	"github.com/priodex/priodex/internal/testenv/mqtttest"
 	"github.com/priodex/priodex/internal/testenv/ovs"
 	snclient "github.com/priodex/priodex/mqttsn/client"
+	"github.com/priodex/priodex/plan"
 	"github.com/priodex/priodex/policy"
 )
 
@@ -223,12 +224,11 @@ func (s *site) expectAlarms(videoShare float64) {
 }
 
 // plannedShare returns the share of the video that the plan keeps.
-func (s *site) plannedShare() float64 {
-	for _, outcome := range s.plan().Subscriptions {
-		if outcome.Topic == "video" {
-			return 1 - outcome.DropRate
-		}
-	}
-	require.Fail(s.t, "the plan has no video")
-	return 0
+func (s *site) plannedShare() float64 { return 1 - s.outcome("video").DropRate }
+
+func (s *site) outcome(topic string) plan.Outcome {
+	outcomes := s.plan().Subscriptions
+	i := slices.IndexFunc(outcomes, func(o plan.Outcome) bool { return o.Topic == topic })
+	require.GreaterOrEqual(s.t, i, 0, "the plan has no %s", topic)
+	return outcomes[i]
 }

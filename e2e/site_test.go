@@ -241,10 +241,13 @@ var siteCases = map[string]func(*site){
 		s.serve()
 		s.connect(0, "#")
 		testenv.Await(s.t, "its plan", func() bool { return len(s.plan().Subscriptions) > 2 })
+		assert.InDelta(s.t, 0.41, s.plannedShare(), 0.02, "# and its topics are counted once")
 		s.keepsHolding()
+		alarm, video := s.outcome("alarm").Priority, s.outcome("video").Priority
+		require.Less(s.t, alarm, video)
 		testenv.Await(s.t, "each topic to pass through its own class", func() bool {
-			queues := s.status().Links[0].Queues.Queues
-			return queues[1].Packets >= uint64(s.sent["alarm"]) && queues[1].Bytes < uint64(s.sent["alarm"])*2*alarmSize
+			classes := s.status().Links[0].Queues.Queues[1:]
+			return classes[alarm].Packets >= uint64(s.sent["alarm"]) && classes[video].Packets >= uint64(s.got["video"])
 		})
 	},
 	"mqtt_client": func(s *site) {

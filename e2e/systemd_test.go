@@ -16,5 +16,5 @@ func TestThePackagedServiceUnderSystemd(t *testing.T) {
 	guest := testenv.Guest{Systemd: true, Files: map[string]string{
 		"priodex.deb": buildPackage(t), "run": filepath.Join("testdata", "packaged-service.sh"),
 	}}
-	assert.Contains(t, guest.Run(t, "sh run"), "every step passed")
+	assert.Contains(t, guest.Run(t, testenv.AwaitGuest+" && sh run"), "every step passed")
 }

@@ -128,7 +128,9 @@ func resolve(state State, space *workspace) *network {
 		s := &state.Subscribers[i]
 		r := receiver{Subscriber: s, demands: n.demands[first:][:len(s.Subscriptions)], first: first, maxFlows: state.Policy.Flows}
 		first += len(r.demands)
-		if len(s.Ports) > 0 {
+		if s.OneConnection {
+			r.maxFlows = 0
+		} else if len(s.Ports) > 0 {
 			r.maxFlows = min(r.maxFlows, len(s.Ports))
 		}
 		for j := range r.demands {

@@ -170,6 +170,9 @@ type Subscriber struct {
 	// limited, it gets no more flows than it has ports.
 	Ports         []uint16       `json:"ports,omitempty"`
 	Subscriptions []Subscription `json:"subscriptions"`
+	// OneConnection says that a gateway tells the subscriptions apart on a single
+	// connection, so that each is planned alone whatever [Policy.Flows] is.
+	OneConnection bool `json:"-"`
 }
 
 // Subscription says what the events matching a topic filter are worth.

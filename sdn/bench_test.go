@@ -3,7 +3,6 @@
 package sdn
 
 import (
-	"cmp"
 	"fmt"
 	"net"
 	"regexp"
@@ -63,8 +62,9 @@ func BenchmarkInstall(b *testing.B) {
 	})
 }
 
-// BenchmarkForwarding floods the bridge with ticketed packets for flows that
-// are kept whole, and counts those that leave it, without and with our rules.
+// BenchmarkForwarding floods the bridge, and counts the packets that leave it,
+// without and with our rules. One packet in 32 is surplus, so that each flow keeps both its
+// entries in the cache. For comparison, 7,000 flows that are kept whole carry tickets.
 func BenchmarkForwarding(b *testing.B) {
 	ovs.Experiment(b, func(b *testing.B) {
 		s := newSite(b)
@@ -78,7 +78,7 @@ func BenchmarkForwarding(b *testing.B) {
 		}
 		s.subscriber.Run("nft", "add table netdev sink; "+
 			"add chain netdev sink in { type filter hook ingress device sub priority 0; }; add rule netdev sink in udp sport 1884 drop")
-		rate := func(flows int) float64 {
+		rate := func(flows int, mark func(flow, round int) byte) float64 {
 			sent := 0
 			batch, sender := make([]ipv4.Message, 64), ipv4.NewPacketConn(gw.UDPConn)
 			payload := [][]byte{make([]byte, payloadSize)}
@@ -86,7 +86,7 @@ func BenchmarkForwarding(b *testing.B) {
 				for end := time.Now().Add(d); time.Now().Before(end); {
 					for i := range batch {
 						to := v4(20000 + sent%flows)
-						batch[i] = ipv4.Message{Buffers: payload, OOB: ticketMessage(to, byte(sent/flows*40%tickets+1)), Addr: net.UDPAddrFromAddrPort(to)}
+						batch[i] = ipv4.Message{Buffers: payload, OOB: ticketMessage(to, mark(sent%flows, sent/flows)), Addr: net.UDPAddrFromAddrPort(to)}
 						sent++
 					}
 					_, err := sender.WriteBatch(batch, 0)
@@ -103,20 +103,33 @@ func BenchmarkForwarding(b *testing.B) {
 		}
 		settings := s.dialling()
 		settings.Audit = 0
-		c := start(b, settings, 0)
+		controller := start(b, settings, 0)
+		ticket := func(_, round int) byte { return byte(round*40%tickets + 1) }
+		class := func(flow, round int) byte {
+			if (flow+round)%32 == 0 {
+				return byte(marks.Surplus)
+			}
+			return markOf(flow % 7)
+		}
+		cases := []struct {
+			name  string
+			flows int
+			mark  func(flow, round int) byte
+		}{{"no-rules", 7000, class}, {"700-flows", 700, class}, {"7000-flows", 7000, class}, {"7000-tickets", 7000, ticket}}
 		rates := map[string][]float64{}
 		for range 3 {
-			for _, flows := range []int{0, 70, 700, 7000} {
-				target, name := Target{}, "no-rules"
-				if flows > 0 {
-					target, name = targetOf(), fmt.Sprintf("%d-flows", flows)
+			for _, c := range cases {
+				target := Target{}
+				if c.name != "no-rules" {
+					target = targetOf()
+					target.Links[0].Marked = c.name != "7000-tickets"
+					for i := range c.flows {
+						target.Flows = append(target.Flows, flowOf(v4(20000+i), i%7, tickets))
+					}
 				}
-				for i := range flows {
-					target.Flows = append(target.Flows, flowOf(v4(20000+i), i%7, tickets))
-				}
-				c.enforce(target)
-				c.await("the rules", func(s SwitchStatus) bool { return s.InSync })
-				rates[name] = append(rates[name], rate(cmp.Or(flows, 700)))
+				controller.enforce(target)
+				controller.await("the rules", func(s SwitchStatus) bool { return s.InSync })
+				rates[c.name] = append(rates[c.name], rate(c.flows, c.mark))
 			}
 		}
 		for name, measured := range rates {

@@ -11,7 +11,6 @@ cp -R /tmp/package/lib/systemd /lib/
 sh /tmp/package/DEBIAN/postinst configure ""
 
 modprobe -a openvswitch veth sch_htb sch_tbf cls_u32
-sleep 11 # Open vSwitch misbehaves if it starts within ten seconds of the boot
 mkdir -p /run/openvswitch
 ovsdb-tool create /run/conf.db
 ovsdb-server /run/conf.db --remote=punix:/run/openvswitch/db.sock --detach -vconsole:off

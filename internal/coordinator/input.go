@@ -83,7 +83,7 @@ func (c *Coordinator) buildPlanInput(figures plan.State) planInput {
 			}
 			if len(unclaimed) > 0 {
 				r.add(plan.Subscriber{
-					ID: r.plainID(session), Link: link, Address: session.Client.Addr(), Subscriptions: plain.worth(unclaimed),
+					ID: r.plainID(session), Link: link, Address: session.Client.Addr(), Subscriptions: plain.worth(unclaimed), OneConnection: true,
 				}, member{plain: session.Client, transport: session.Transport, gateway: name})
 			}
 		}
@@ -110,7 +110,7 @@ func (r *planInput) bindByClientID(session policy.Session) (int, bool) {
 		return 0, false
 	}
 	s.Address, s.Ports = session.Client.Addr(), []uint16{session.Client.Port()}
-	r.members[at].transport = session.Transport
+	r.members[at].transport, s.OneConnection = session.Transport, session.Transport != policy.MQTTSN
 	return at, true
 }
 

@@ -78,7 +78,11 @@ func (v *View) Assignment(subscriber string) (wire.Assignment, error) {
 	}
 	topics := make([][]string, len(s.Ports))
 	for _, o := range a.Subscriptions {
-		if flow := v.connection(o); flow < len(topics) {
+		flow := v.connection(o)
+		if s.OneConnection {
+			flow = 0
+		}
+		if flow < len(topics) {
 			topics[flow] = append(topics[flow], o.Topic)
 		}
 	}

@@ -19,6 +19,9 @@ const (
 	guestCache = "/var/cache/priodex-guest"
 )
 
+// AwaitGuest is a command that ends once Open vSwitch may start, which it must not within ten seconds of the boot.
+const AwaitGuest = `until [ "$(cut -d. -f1 /proc/uptime)" -ge 11 ]; do sleep 0.5; done`
+
 //go:embed kernel-vm.sh
 var guestScript []byte
 
@@ -26,8 +29,8 @@ var guestScript []byte
 func InGuest() bool { return os.Getenv(guestVariable) != "" }
 
 // Guest is an emulated machine with Debian's kernel, which has Open vSwitch's
-// module, and with no network device. It sees this host's /usr. Its clock
-// counts instructions, so what it measures does not depend on this host's load.
+// module, and with no network device. It sees this host's /usr. While it
+// is busy its clock counts instructions, so emulation does not slow what it measures.
 type Guest struct {
 	// Systemd has it boot with systemd.
 	Systemd bool
@@ -38,12 +41,8 @@ type Guest struct {
 // Test runs the tests of this binary that match a pattern in the guest, and requires that some pass and none fails.
 func (g Guest) Test(t *testing.T, pattern string) {
 	t.Helper()
-	g.Files = map[string]string{"tests": os.Args[0]}
-	for _, name := range []string{"coordinator", "gateway", "publisher"} {
-		g.Files["bin/"+name] = Binary(t, name)
-	}
-	// Open vSwitch misbehaves if it starts within ten seconds of the boot.
-	output := g.Run(t, fmt.Sprintf("modprobe -a openvswitch veth sch_htb sch_tbf cls_u32 && sleep 11 && "+
+	g.Files = map[string]string{"tests": os.Args[0], "bin/coordinator": Binary(t, "coordinator")}
+	output := g.Run(t, fmt.Sprintf("modprobe -a openvswitch veth sch_htb sch_tbf cls_u32 && "+AwaitGuest+" && "+
 		"%s=1 PRIODEX_REQUIRE=1 PRIODEX_LONG=%q ./tests -test.v -test.run='%s'", guestVariable, os.Getenv("PRIODEX_LONG"), pattern))
 	require.Contains(t, output, "--- PASS")
 }
@@ -62,7 +61,7 @@ func (g Guest) Run(t *testing.T, command string) string {
 	require.NoError(t, os.MkdirAll(guestCache, 0o755))
 	const boot = `cmp -s "$1" kernel-vm.sh || cp "$1" .; rm -rf share && cp -R "$2" share && chmod 755 share && exec sh kernel-vm.sh "$3"`
 	guest := exec.CommandContext(t.Context(), "flock", guestCache, "sh", "-c", boot, "sh", script, staged, command)
-	guest.Dir, guest.Env = guestCache, append(os.Environ(), "ICOUNT=shift=0,sleep=off")
+	guest.Dir, guest.Env = guestCache, append(os.Environ(), "ICOUNT=shift=0,sleep=on")
 	if g.Systemd {
 		guest.Env = append(guest.Env, "INIT=systemd")
 	}
