@@ -44,17 +44,10 @@ func TestGoInstall(t *testing.T) {
 }
 
 // unpackPackage builds the Debian package and returns the folder of its files.
-func unpackPackage(t *testing.T) string {
-	root := t.TempDir()
-	testenv.Run(t, "dpkg-deb", "--raw-extract", buildPackage(t), root)
-	return root
-}
-
-// buildPackage returns the path of a new Debian package.
 // A static build compiles everything again, so the short form packs the usual binaries.
-func buildPackage(t *testing.T) string {
+func unpackPackage(t *testing.T) string {
 	testenv.Need(t, "dpkg-deb")
-	out := t.TempDir()
+	out, root := t.TempDir(), t.TempDir()
 	t.Setenv("COMPRESSION", "0")
 	if testenv.Long() {
 		testenv.Run(t, filepath.Join(testenv.Root(), "packaging/build"), "1.2.3", out, "linux/"+runtime.GOARCH)
@@ -65,7 +58,8 @@ func buildPackage(t *testing.T) string {
 		}
 		testenv.Run(t, filepath.Join(testenv.Root(), "packaging/build-deb"), "1.2.3", runtime.GOARCH, bin, out)
 	}
-	return filepath.Join(out, "priodex_1.2.3_"+runtime.GOARCH+".deb")
+	testenv.Run(t, "dpkg-deb", "--raw-extract", filepath.Join(out, "priodex_1.2.3_"+runtime.GOARCH+".deb"), root)
+	return root
 }
 
 func TestTheDebianPackage(t *testing.T) {

@@ -281,7 +281,7 @@ func (s *site) siteController(flags ...string) *testenv.Process {
 func TestSites(t *testing.T) { onSites(t, siteCases) }
 
 func TestSitesOnTheKernelDatapath(t *testing.T) {
-	cases := "downloads|reassembly|trunk"
+	cases := "reassembly"
 	if testenv.Long() {
 		cases = ".*"
 	}

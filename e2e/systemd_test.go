@@ -13,8 +13,12 @@ import (
 
 func TestThePackagedServiceUnderSystemd(t *testing.T) {
 	testenv.Need(t, "/usr/lib/systemd/systemd", "curl")
-	guest := testenv.Guest{Systemd: true, Files: map[string]string{
-		"priodex.deb": buildPackage(t), "run": filepath.Join("testdata", "packaged-service.sh"),
-	}}
+	root := unpackPackage(t)
+	guest := testenv.Guest{Systemd: true, Files: map[string]string{"run": filepath.Join("testdata", "packaged-service.sh")}}
+	for _, name := range []string{
+		"DEBIAN/postinst", "etc/priodex/priodex.yaml", "lib/systemd/system/priodex.service", "usr/bin/coordinator", "usr/share/priodex/queues.conf",
+	} {
+		guest.Files[name] = filepath.Join(root, name)
+	}
 	assert.Contains(t, guest.Run(t, testenv.AwaitGuest+" && sh run"), "every step passed")
 }

@@ -5,10 +5,9 @@ set -eux
 await() { for _ in $(seq 100); do eval "$1" && return; sleep 0.2; done; journalctl --no-pager -u priodex; return 1; }
 status() { curl -s 127.0.0.1:8080/v1/status; }
 
-dpkg-deb --raw-extract priodex.deb /tmp/package
-cp -R /tmp/package/etc /tmp/package/usr /
-cp -R /tmp/package/lib/systemd /lib/
-sh /tmp/package/DEBIAN/postinst configure ""
+cp -R etc usr /
+cp -R lib/systemd /lib/
+sh DEBIAN/postinst configure ""
 
 modprobe -a openvswitch veth sch_htb sch_tbf cls_u32
 mkdir -p /run/openvswitch

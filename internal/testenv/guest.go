@@ -32,7 +32,7 @@ func InGuest() bool { return os.Getenv(guestVariable) != "" }
 // module, and with no network device. It sees this host's /usr. While it
 // is busy its clock counts instructions, so emulation does not slow what it measures.
 type Guest struct {
-	// Systemd has it boot with systemd.
+	// Systemd has it boot with systemd, and keep real time, which is faster.
 	Systemd bool
 	// Files are put in its working directory, by name.
 	Files map[string]string
@@ -61,10 +61,11 @@ func (g Guest) Run(t *testing.T, command string) string {
 	require.NoError(t, os.MkdirAll(guestCache, 0o755))
 	const boot = `cmp -s "$1" kernel-vm.sh || cp "$1" .; rm -rf share && cp -R "$2" share && chmod 755 share && exec sh kernel-vm.sh "$3"`
 	guest := exec.CommandContext(t.Context(), "flock", guestCache, "sh", "-c", boot, "sh", script, staged, command)
-	guest.Dir, guest.Env = guestCache, append(os.Environ(), "ICOUNT=shift=0,sleep=on")
+	mode := "ICOUNT=shift=0,sleep=on"
 	if g.Systemd {
-		guest.Env = append(guest.Env, "INIT=systemd")
+		mode = "INIT=systemd"
 	}
+	guest.Dir, guest.Env = guestCache, append(os.Environ(), mode)
 	if Long() {
 		guest.Env = append(guest.Env, "LIMIT=3600")
 	}

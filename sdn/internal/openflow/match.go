@@ -15,7 +15,7 @@ type Match string
 
 // A field's id is the class and number from its OXM header, without mask bit or length.
 const (
-	fieldInPort    = 0x8000<<7 | 0
+	fieldInPort    = 0x8000 << 7
 	fieldMetadata  = 0x8000<<7 | 2
 	fieldEtherType = 0x8000<<7 | 5
 	fieldDSCP      = 0x8000<<7 | 8
