@@ -8,9 +8,9 @@ import (
 	"github.com/priodex/priodex/policy"
 )
 
-// ownLink stands for the link of a bridge that names none. No link can have the
-// name, so the planner counts the bridge against none: it finds its own rate.
-const ownLink = "\x00"
+// ownLink stands for the link of a bridge that names none. As it is not
+// declared, the planner counts the bridge against none: it finds its own rate.
+const ownLink = "(found by the bridge itself)"
 
 // BridgeStatus is a bridge, and the gateway that runs it.
 type BridgeStatus struct {

@@ -60,7 +60,11 @@ func (t *traffic) planned(state plan.State, p *plan.Plan) {
 	for _, subscriber := range state.Subscribers {
 		for i, subscription := range subscriber.Subscriptions {
 			outcome := &outcomes[i]
-			s, load := t.stream(outcome.Topic), t.loads[outcome.Link]
+			load := t.loads[outcome.Link]
+			if load == nil { // it is behind no link
+				continue
+			}
+			s := t.stream(outcome.Topic)
 			u := s.uses[load]
 			u.copies += 1 - outcome.DropRate
 			u.weight = max(u.weight, cmp.Or(subscription.Utility.Weight, 1))
