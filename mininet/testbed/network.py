@@ -18,7 +18,7 @@ from mininet.node import Node, OVSSwitch
 
 from . import Json, scenario as scenarios
 from .programs import Programs, run
-from .sandbox import SCRATCH
+from .sandbox import SCRATCH, deepen_switch_ports
 
 SERVER = "198.18.0.1"
 SWITCH = {"dpid": "0000000000000001", "port": 2}
@@ -55,6 +55,7 @@ class Network:
         ports = [net.addLink(host, self._fields[s["link"]]).intf2
                  for host, s in zip(self.subscribers, self._scenario["subscribers"])]
         net.start()
+        deepen_switch_ports()
         _ip(self._console, f"address add {_CONSOLE}/24 dev console-eth0", f"route add {SERVER} via {_CONSOLE_PEER}")
         _ip(self.server, f"address add {SERVER}/24 dev server-eth0", f"address add {_CONSOLE_PEER}/24 dev server-eth1",
             f"route add default via {_RADIO}")

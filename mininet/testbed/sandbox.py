@@ -1,8 +1,11 @@
 """Private namespaces, so that an experiment touches nothing on its machine and leaves nothing behind."""
 
+import ctypes
 import importlib.util
 import os
 import shutil
+import socket
+import stat
 import subprocess
 import sys
 from pathlib import Path
@@ -45,8 +48,29 @@ def furnish() -> None:
     run("ovsdb-tool", "create")
     run("ovsdb-server", f"--remote=punix:{SCRATCH}/db.sock", *daemon)
     run("ovs-vsctl", "--no-wait", "init")
-    # At the priority that its own start script gives it: it has room for only some 250 unread packets.
+    # At the priority that its own start script gives it.
     run("nice", "-n", "-10", "ovs-vswitchd", "--disable-system", *daemon)
+
+
+def deepen_switch_ports() -> None:
+    """Gives the ports of our own switch room for a few seconds of unread packets.
+
+    Each is a socket that holds some 250, so a switch that waits a moment for a processor would lose alarms. The
+    default size belongs to the whole machine, so the sockets are changed one by one.
+    """
+    pidfd_getfd, receive_buffer_force, size = 438, 33, 32 << 20
+    pid = int((SCRATCH / "ovs-vswitchd.pid").read_text())
+    with open(os.pidfd_open(pid), "rb") as switch:
+        for number in os.listdir(f"/proc/{pid}/fd"):
+            copy = ctypes.CDLL(None).syscall(pidfd_getfd, switch.fileno(), int(number), 0)
+            if copy < 0:  # it has been closed, or the kernel is too old; a run that overflows says so
+                continue
+            if not stat.S_ISSOCK(os.fstat(copy).st_mode):
+                os.close(copy)
+                continue
+            with socket.socket(fileno=copy) as port:
+                if port.family == socket.AF_PACKET:
+                    port.setsockopt(socket.SOL_SOCKET, receive_buffer_force, size)
 
 
 def keep_awake() -> None:
