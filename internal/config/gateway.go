@@ -19,14 +19,15 @@ import (
 // Gateway holds the settings of the MQTT-SN gateway. See [gateway.Config].
 type Gateway struct {
 	// Advertise is the host:port that subscribers are told to connect to.
-	Advertise     string            `json:"advertise,omitempty"`
-	Subnets       []netip.Prefix    `json:"subnets,omitempty"`
-	Predefined    map[uint16]string `json:"predefined,omitempty"`
-	Retry         plan.Duration     `json:"retry,omitempty"`
-	SessionExpiry plan.Duration     `json:"session_expiry,omitempty"`
-	Limits        gateway.Limits    `json:"limits,omitzero"`
-	Discovery     *Discovery        `json:"discovery,omitempty"`
-	DTLS          *DTLS             `json:"dtls,omitempty"`
+	Advertise     string               `json:"advertise,omitempty"`
+	Subnets       []netip.Prefix       `json:"subnets,omitempty"`
+	Permissions   []gateway.Permission `json:"permissions,omitempty"`
+	Predefined    map[uint16]string    `json:"predefined,omitempty"`
+	Retry         plan.Duration        `json:"retry,omitempty"`
+	SessionExpiry plan.Duration        `json:"session_expiry,omitempty"`
+	Limits        gateway.Limits       `json:"limits,omitzero"`
+	Discovery     *Discovery           `json:"discovery,omitempty"`
+	DTLS          *DTLS                `json:"dtls,omitempty"`
 }
 
 // Discovery is the file's form of [gateway.Discovery].
@@ -49,7 +50,7 @@ func (f *File) GatewayConfig() (gateway.Config, error) {
 	var found problems
 	g := f.Gateway
 	c := gateway.Config{
-		Address: f.Listen.MQTTSN, Subnets: f.admitted(), Predefined: g.Predefined,
+		Address: f.Listen.MQTTSN, Subnets: f.admitted(), Permissions: g.Permissions, Predefined: g.Predefined,
 		Retry: time.Duration(g.Retry), SessionExpiry: time.Duration(g.SessionExpiry), Limits: g.Limits,
 		Broker: gateway.BrokerConfig{
 			URL: f.Broker.URL.Reveal(), Username: f.Broker.Username, Password: f.Broker.Password.Reveal(), ClientID: f.Broker.ClientID,

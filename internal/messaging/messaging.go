@@ -140,6 +140,9 @@ func (m *Messaging) Reload(file *config.File, first func() error) error {
 	if err != nil {
 		return err
 	}
+	if err := m.Gateway.Permit(settings.Permissions); err != nil {
+		return err
+	}
 	m.Gateway.Admit(settings.Subnets)
 	if m.MQTT != nil {
 		m.MQTT.SetAccess(file.MQTTAccess())

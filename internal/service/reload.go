@@ -35,10 +35,10 @@ func (s *Service) Reload(ctx context.Context, file *config.File) error {
 // fixedAtStart returns the settings that sockets were opened with, by key.
 func fixedAtStart(file *config.File) map[string]any {
 	gateway := file.Gateway
-	gateway.Subnets, gateway.Advertise = nil, ""
+	gateway.Subnets, gateway.Permissions, gateway.Advertise = nil, nil, ""
 	return map[string]any{
 		"listen": file.Listen, "broker": file.Broker, "mqtt": file.MQTT, "etcd": file.Etcd, "enforcement": file.Enforcement,
 		"access.tls": file.Access.TLS, "limits.connections": file.Limits.Connections,
-		"gateway (other than its subnets and advertise)": gateway,
+		"gateway (other than its subnets, permissions and advertise)": gateway,
 	}
 }

@@ -27,6 +27,9 @@ type Config struct {
 	Logger  *slog.Logger
 	// Subnets are the addresses that may use the gateway. With none, all may.
 	Subnets []netip.Prefix
+	// Permissions, if there are any, bound the topics of each client. The first
+	// that matches a client counts, and one that none matches may use no topic.
+	Permissions []Permission
 	// Predefined gives the topic names that clients know by id.
 	Predefined map[uint16]string
 	// Retry is the wait before the first retransmission to a new client: 1 s.
@@ -130,6 +133,7 @@ func (c Config) Validate() error {
 	if c.Limits.Payload > maxPayload {
 		fail("limits.payload: a datagram holds at most %d bytes, not %d", maxPayload, c.Limits.Payload)
 	}
+	problems = append(problems, validatePermissions(c.Permissions, c.DTLS != nil))
 	if c.Discovery != nil {
 		problems = append(problems, c.Discovery.validate())
 	}

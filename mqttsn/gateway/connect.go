@@ -56,6 +56,12 @@ func (c *core) connect(from path, g *greeting) {
 	case s != nil && s.identity != g.identity:
 		c.refuse(from, g.id, route.NotAdmitted, errors.New("the client id belongs to another DTLS identity"))
 		return
+	case s != nil && !s.opensTo(from):
+		c.refuse(from, g.id, route.NotAuthorized, errOtherRights)
+		return
+	case g.will != nil && !c.rightsOf(from.principal()).write.Covers(g.will.topic):
+		c.refuse(from, g.id, route.NotAuthorized, errors.New("the will is outside the client's permission"))
+		return
 	case s == nil && len(c.byID) >= c.config.Limits.Clients:
 		c.refuse(from, g.id, route.ClientLimit, errors.New("limits.clients is reached"))
 		return
@@ -115,7 +121,7 @@ func (c *core) onPing(s *session, from path, p *mqttsn.Packet) {
 	if p.ClientID != "" && (s == nil || s.client.ID != p.ClientID) {
 		// A sleeper is known by its id, since its port may have changed meanwhile.
 		s = c.byID[p.ClientID]
-		if s == nil || s.identity != from.identity() || s.state != asleep && s.state != awake {
+		if s == nil || s.identity != from.identity() || !s.opensTo(from) || s.state != asleep && s.state != awake {
 			c.turnAway(from, p.Type)
 			return
 		}

@@ -81,17 +81,18 @@ func (d *DTLS) options() []dtls.ServerOption {
 	return append(options, dtls.WithCipherSuites(suites...))
 }
 
-// identify names the client of a finished handshake. It is empty for one that proved nothing.
-func identify(state dtls.State) string {
+// identify tells the client of a finished handshake from all others, and gives
+// the name that a [Permission] knows it by. Both are empty for one that proved nothing.
+func identify(state dtls.State) (identity, name string) {
 	if slices.Contains(keySuites, state.CipherSuiteID) {
-		return "key " + string(state.IdentityHint)
+		return "key " + string(state.IdentityHint), string(state.IdentityHint)
 	}
 	if len(state.PeerCertificates) > 0 {
 		if certificate, err := x509.ParseCertificate(state.PeerCertificates[0]); err == nil {
-			return fmt.Sprintf("certificate %q %q", certificate.Subject, certificate.DNSNames)
+			return fmt.Sprintf("certificate %q %q", certificate.Subject, certificate.DNSNames), certificate.Subject.CommonName
 		}
 	}
-	return ""
+	return "", ""
 }
 
 // recordOverhead is a record's header, nonce and tag.

@@ -48,7 +48,7 @@ func (c *core) receive(from path, datagram []byte) {
 	default:
 		switch {
 		case p.Type == mqttsn.Publish && p.QoS < 0:
-			c.onPublish(s, from.remote, &p)
+			c.onPublish(s, from, &p)
 		case s == nil:
 			c.turnAway(from, p.Type)
 		default:
@@ -64,7 +64,7 @@ func (c *core) receiveInSession(s *session, p *mqttsn.Packet) {
 	case mqttsn.RegAck:
 		c.onRegAck(s, p)
 	case mqttsn.Publish:
-		c.onPublish(s, s.peer.remote, p)
+		c.onPublish(s, s.peer.path, p)
 	case mqttsn.PubRel:
 		c.onPubRel(s, p)
 	case mqttsn.PubAck:

@@ -66,9 +66,11 @@ type session struct {
 	core     *core
 	client   *route.Client
 	identity string
-	state    state
-	clean    bool
-	will     *will
+	// principal is who last had the session.
+	principal principal
+	state     state
+	clean     bool
+	will      *will
 	// kept is nil unless the session is on disk.
 	kept *kept.Session
 	// peer is nil while the session has no address.
@@ -157,6 +159,7 @@ func (c *core) bind(s *session, to path) {
 	}
 	// DTLS drops a record that arrives more than 64 places late.
 	s.client.InOrder = to.tunnel != nil
+	s.become(to.principal())
 	s.client.Connect(to.remote)
 	s.updateLanes()
 }
@@ -191,7 +194,7 @@ func (s *session) Placed() {
 // lose deals with a client that went without a word.
 func (c *core) lose(s *session, why string) {
 	c.config.Logger.Debug("lost a client", "client", s.client.ID, "reason", why)
-	if s.will != nil {
+	if s.will != nil && c.mayWrite(s.principal, s.client.Address(), s.client.ID, s.will.topic, "a will") {
 		c.publishWill(lateWill{s.will.event(s.client.ID), s.client.Address(), c.Now + min(c.config.SessionExpiry, never-c.Now)})
 	}
 	c.disconnect(s)

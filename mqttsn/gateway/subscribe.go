@@ -59,6 +59,10 @@ func (c *core) onSubscribe(s *session, p *mqttsn.Packet) {
 	case filter == check.Topic:
 		c.openLedger(sub)
 		return
+	case !s.rights().read.Meets(filter):
+		s.decline(route.NotAuthorized, "a SUBSCRIBE outside the client's permission", "filter", short(filter))
+		c.subAck(sub, mqttsn.NotSupported)
+		return
 	case waiting != nil && !c.broker.connected():
 		// More silence would have the client take the gateway for dead.
 		c.cancelRequest(s, filter)

@@ -47,7 +47,7 @@ type tunnel struct {
 	conn *dtls.Conn
 	pipe pipe
 	// random tells copies of the ClientHello from a new attempt.
-	random, identity string
+	random, identity, name string
 	// overhead is the bytes that a record adds to a packet.
 	overhead int
 	// sessions counts those that are bound to the tunnel. The core keeps it.
@@ -157,7 +157,7 @@ func (ts *tunnels) shake(t *tunnel) (err error) {
 	}
 	state, _ := t.conn.ConnectionState()
 	t.overhead = recordOverhead(state.CipherSuiteID)
-	if t.identity = identify(state); t.identity == "" && ts.needIdentity {
+	if t.identity, t.name = identify(state); t.identity == "" && ts.needIdentity {
 		return errors.New("the client showed no certificate")
 	}
 	return nil

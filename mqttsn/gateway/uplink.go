@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"hash/maphash"
-	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -103,7 +102,8 @@ func (c *core) nameOf(s *session, p *mqttsn.Packet) (string, error) {
 }
 
 // onPublish passes a client's event to the broker. The session is nil only at QoS -1.
-func (c *core) onPublish(s *session, from netip.AddrPort, p *mqttsn.Packet) {
+func (c *core) onPublish(s *session, sender path, p *mqttsn.Packet) {
+	from := sender.remote
 	ack, qos, id := mqttsn.Packet{Type: mqttsn.PubAck, TopicID: p.TopicID, MessageID: p.MessageID}, p.QoS, ""
 	reject := func(code mqttsn.ReturnCode) {
 		// At QoS 0 nobody waits to try again, so only a lasting refusal is worth a packet.
@@ -124,6 +124,9 @@ func (c *core) onPublish(s *session, from netip.AddrPort, p *mqttsn.Packet) {
 		return
 	case name == check.Topic:
 		c.onCheck(s, p.Data)
+		return
+	case !c.mayWrite(sender.principal(), from, id, name, "a PUBLISH"):
+		reject(mqttsn.NotSupported)
 		return
 	case len(p.Data) > c.config.Limits.Payload:
 		c.decline(from, id, route.TooLarge, "a PUBLISH beyond limits.payload", "topic", short(name), "bytes", len(p.Data))
