@@ -61,26 +61,37 @@ func (c *conn) settleKept(pending *answer, err error) {
 	c.settle(pending, err)
 }
 
-// refuse turns a publish down. The error, if there is one, ends the connection.
-func (c *conn) refuse(ack packet.Ack, qos byte, cause error) error {
-	refusal := refusalOf(cause)
-	switch refusal.Reason {
-	case packet.ProtocolError, packet.TopicNameInvalid:
-		c.table.Discard(route.InvalidTopic)
-		return refusal
+// refuseChecked turns down a publish that has failed its checks. The error, if there is one, ends the connection.
+func (c *conn) refuseChecked(ack packet.Ack, qos byte, cause error) error {
+	switch refusalOf(cause).Reason {
 	case packet.NotAuthorized:
-		c.table.Discard(route.NotAuthorized)
+		c.refuse(ack, qos, route.NotAuthorized, cause)
 	case packet.PayloadFormatInvalid:
-		c.table.Discard(route.Malformed)
+		c.refuse(ack, qos, route.Malformed, cause)
+	default:
+		c.table.Discard(route.InvalidTopic)
+		return cause
 	}
-	if qos == 0 {
-		c.warnOfRefusal(refusal)
-		return nil
+	return nil
+}
+
+// refuse turns a publish down, and counts why.
+func (c *conn) refuse(ack packet.Ack, qos byte, why route.Reason, cause error) {
+	if c.table.Discard(why); qos == 0 {
+		c.warnOfRefusal(refusalOf(cause))
+		return
 	}
 	pending := &answer{Ack: ack}
 	c.answers.Push(pending)
-	c.settle(pending, refusal)
-	return nil
+	c.settle(pending, cause)
+}
+
+// brokerFailure returns the count that a broker's error belongs to.
+func brokerFailure(err error) route.Reason {
+	if _, refused := errors.AsType[*packet.Error](err); refused {
+		return route.BrokerRefused
+	}
+	return route.BrokerUnavailable
 }
 
 func refusalOf(err error) *packet.Error {
@@ -90,8 +101,19 @@ func refusalOf(err error) *packet.Error {
 	return &packet.Error{Reason: packet.UnspecifiedError, Text: err.Error()}
 }
 
-func isFinal(reason packet.Reason) bool {
-	return reason == packet.NotAuthorized || reason == packet.TopicNameInvalid || reason == packet.PacketTooLarge || reason == packet.PayloadFormatInvalid
+// isFinal reports whether a publish would only be refused again.
+func isFinal(err error) bool {
+	refusal, ok := errors.AsType[*packet.Error](err)
+	return ok && refusal.Reason != packet.QuotaExceeded && refusal.Reason != packet.MessageRateTooHigh && refusal.Reason != packet.ServerBusy
+}
+
+// ackReason keeps to the reasons that a PUBACK or PUBREC may have.
+func ackReason(reason packet.Reason) packet.Reason {
+	switch reason {
+	case packet.UnspecifiedError, packet.NotAuthorized, packet.TopicNameInvalid, packet.QuotaExceeded, packet.PayloadFormatInvalid:
+		return reason
+	}
+	return packet.ImplementationError
 }
 
 func (c *conn) warnOfRefusal(refusal *packet.Error) {
@@ -103,9 +125,9 @@ func (c *conn) settle(pending *answer, err error) {
 	if pending.settled = true; err != nil {
 		refusal := refusalOf(err)
 		c.warnOfRefusal(refusal)
-		pending.Reason, pending.Text = refusal.Reason, c.explain(refusal.Text)
+		pending.Reason, pending.Text = ackReason(refusal.Reason), c.explain(refusal.Text)
 		// Before MQTT 5 the only way to refuse is to hang up. The client then tries again, so that is only for what may pass.
-		if c.version < packet.V5 && !isFinal(refusal.Reason) {
+		if c.version < packet.V5 && !isFinal(err) {
 			pending.fatal = refusal
 		}
 	}

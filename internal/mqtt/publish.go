@@ -69,7 +69,7 @@ func (c *conn) publish(frame packet.Frame) error {
 		}
 	}
 	if err := c.check(&p.Message); err != nil {
-		return c.refuse(ack, p.QoS, err)
+		return c.refuseChecked(ack, p.QoS, err)
 	}
 	if (p.QoS > 0 || p.Retained) && (c.store.Busy() || c.hub.Spool.Busy()) {
 		return errWait
@@ -139,8 +139,8 @@ func (c *conn) route(m *message.Message, ack packet.Ack) error {
 	}
 	switch {
 	case err != nil:
-		c.table.Discard(route.NotKept)
-		return c.refuse(ack, m.QoS, packet.Errorf(packet.QuotaExceeded, "%v", err))
+		c.refuse(ack, m.QoS, route.NotKept, packet.Errorf(packet.QuotaExceeded, "%v", err))
+		return nil
 	case m.QoS == 0:
 		return nil
 	case m.QoS == 2:
@@ -170,8 +170,8 @@ func (c *conn) forward(m message.Message, ack packet.Ack) error {
 	case errors.Is(err, hub.ErrBusy):
 		return errWait
 	case err != nil:
-		c.table.Discard(route.BrokerUnavailable)
-		return c.refuse(ack, m.QoS, err)
+		c.refuse(ack, m.QoS, brokerFailure(err), err)
+		return nil
 	case m.QoS == 2:
 		s.setReceived(ack.ID, forwarding)
 	}
@@ -185,7 +185,7 @@ func (c *conn) forward(m message.Message, ack packet.Ack) error {
 // forwarded may come after the connection has ended, and its session has another.
 func (c *conn) forwarded(s *session, qos byte, pending *answer, err error) {
 	if err != nil {
-		c.table.Discard(route.BrokerUnavailable)
+		c.table.Discard(brokerFailure(err))
 	}
 	switch {
 	case qos == 0:

@@ -63,9 +63,10 @@ func (s *Server) restoreSession(stored *kept.Session) *session {
 		if s.embedded == nil {
 			sub.State = s.hub.Broker.Subscribe(sub.Filter, sub.QoS, func(_ byte, err error) {
 				if err != nil {
-					s.log.Warn("the broker refused a kept subscription", "id", stored.ID, "filter", sub.Filter, "error", err)
+					s.hub.Do(func() { restored.revoke(sub, err) })
 				}
 			}, nil)
+			restored.watch(sub)
 		}
 		restored.subscribe(sub)
 	}

@@ -168,7 +168,7 @@ func (s *Server) offerWill(will message.Message, from *route.Client, attempts in
 	}
 	switch s.behind = nil; {
 	case err == nil:
-	case attempts == 0 || isFinal(refusalOf(err).Reason) || s.waitingWills >= maxWaitingWills:
+	case attempts == 0 || isFinal(err) || s.waitingWills >= maxWaitingWills:
 		s.loseWill(will.Topic, err)
 	default:
 		s.waitingWills++
@@ -180,7 +180,7 @@ func (s *Server) offerWill(will message.Message, from *route.Client, attempts in
 }
 
 func (s *Server) loseWill(name string, err error) {
-	s.table.Discard(route.BrokerUnavailable)
+	s.table.Discard(brokerFailure(err))
 	s.warn("gave up an MQTT client's will", "topic", name, "error", err)
 }
 

@@ -87,7 +87,11 @@ func parseFilter(text string, into *route.Subscription) error {
 
 func (r *request) refuse(index int, filter string, err error) {
 	refusal := refusalOf(err)
-	r.suback.Reasons[index] = refusal.Reason
+	switch r.suback.Reasons[index] = refusal.Reason; refusal.Reason {
+	case packet.NotAuthorized, packet.TopicFilterInvalid, packet.QuotaExceeded, packet.WildcardsNotSupported, packet.UnspecifiedError:
+	default: // a SUBACK cannot have every reason that an outside broker may give
+		r.suback.Reasons[index] = packet.ImplementationError
+	}
 	if r.packetMaximum > 2*(len(refusal.Text)+len(r.suback.Reasons)) {
 		r.suback.Properties.ReasonString = r.explain(refusal.Text)
 	}
@@ -173,6 +177,8 @@ func (r *request) brokerAnswered(w wish, granted byte, err error) {
 	}
 	if err != nil || r.session == nil || !r.grant(w) {
 		w.State.(hub.Share).Cancel()
+	} else {
+		r.session.watch(w.Subscription)
 	}
 	r.oneLess()
 }

@@ -41,3 +41,24 @@ func (s *session) letGo(sub *route.Subscription) {
 		sub.State.(hub.Share).Cancel()
 	}
 }
+
+// watch has a subscription end if an outside broker, after an outage, no longer allows it.
+func (s *session) watch(sub *route.Subscription) {
+	if share, ok := sub.State.(interface{ OnRevoked(func(error)) }); ok {
+		share.OnRevoked(func(err error) { s.hub.Do(func() { s.revoke(sub, err) }) })
+	}
+}
+
+// revoke can tell a client only by hanging up.
+func (s *session) revoke(sub *route.Subscription, err error) {
+	if s.client.Subscriptions()[sub.Key()] != sub {
+		return
+	}
+	s.unsubscribe(sub)
+	s.kept.Unsubscribe(sub.Key())
+	s.table.Discard(route.BrokerRefused)
+	s.warn("the broker no longer allows an MQTT subscription", "id", s.id, "filter", sub.Filter, "error", err)
+	if s.conn != nil {
+		s.conn.close(packet.Errorf(packet.NotAuthorized, "the broker no longer allows %.100q", sub.Filter))
+	}
+}
