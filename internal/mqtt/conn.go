@@ -29,6 +29,7 @@ type conn struct {
 	inProcess   bool
 	input
 	output
+	parking
 
 	// session is nil before CONNECT, and once the connection has ended.
 	session  *session
@@ -67,16 +68,27 @@ func newConn(s *Server, raw net.Conn, inProcess bool) *conn {
 	return &conn{Server: s, raw: raw, stream: raw, address: addressOf(raw.RemoteAddr()), inProcess: inProcess}
 }
 
-func (c *conn) serve() {
-	err := c.open()
-	for err == nil {
-		err = c.read()
+// readOn reads, unless it is given an error, until the connection is parked or has ended.
+func (c *conn) readOn(err error) {
+	for {
+		for err == nil {
+			err = c.read()
+		}
+		c.hub.Lock()
+		if !errors.Is(err, os.ErrDeadlineExceeded) || c.session == nil {
+			break
+		}
+		if c.silence > 0 && c.table.Now-c.heardAt >= c.silence || !c.parkable {
+			err = packet.Errorf(packet.KeepAliveTimeout, "nothing came for %v", c.silence)
+			break
+		}
+		parked := c.park()
+		if c.hub.Unlock(); parked {
+			return
+		}
+		err = nil
 	}
-	c.hub.Lock()
 	defer c.hub.Unlock()
-	if errors.Is(err, os.ErrDeadlineExceeded) && c.session != nil {
-		err = packet.Errorf(packet.KeepAliveTimeout, "nothing came for %v", c.silence)
-	}
 	c.close(err)
 	c.served = true
 	c.finish()
@@ -107,6 +119,12 @@ func (c *conn) close(cause error) {
 		patience = stopPatience
 	}
 	_ = c.raw.SetDeadline(time.Now().Add(patience)) // fails only if it is closed already
+	for _, timer := range [...]*time.Timer{c.keepAlive, c.retry, c.gather} {
+		if timer != nil {
+			timer.Stop()
+		}
+	}
+	c.unpark()
 	c.resume()
 	c.releaseFollowers()
 	c.flush()

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"errors"
+	"net"
 	"time"
 
 	"github.com/priodex/priodex/internal/base/message"
@@ -91,7 +92,8 @@ func (c *conn) negotiate(p *packet.Connect) {
 	if c.sendMaximum = min(cmp.Or(int(asked.ReceiveMaximum), receiveMaximum), receiveMaximum); p.Bridge && p.Version < packet.V5 {
 		c.sendMaximum = bridgeSendMaximum
 	}
-	c.window = window.New(c.raw)
+	_, plainTCP := c.stream.(*net.TCPConn)
+	c.window, c.parkable = window.New(c.raw), plainTCP && c.poller != nil
 	_ = c.raw.SetDeadline(time.Time{}) // if it is closed, the read will say so
 }
 

@@ -99,6 +99,7 @@ func (c *conn) take(data []byte) []byte {
 		if err == nil {
 			if size == 0 || size > len(data) {
 				c.incoming.Payload, c.incoming.Properties = nil, nil
+				c.heardAt = c.table.Now
 				c.expectMore()
 				return data
 			}
@@ -124,13 +125,6 @@ func (c *conn) take(data []byte) []byte {
 		}
 	}
 	return nil
-}
-
-// expectMore restarts the keep-alive. Any bytes count, since a large packet may take long on a narrow link.
-func (c *conn) expectMore() {
-	if c.silence > 0 {
-		_ = c.raw.SetReadDeadline(c.now().Add(c.silence)) // if it is closed, the read will say so
-	}
 }
 
 // pause gives the lock up until resume is called or a moment has passed, and returns how long that took.

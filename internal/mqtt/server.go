@@ -4,8 +4,8 @@
 // scheduler as every other protocol's. It is asked for a packet only when its
 // connection has room for one, which lets a valuable event overtake until the last moment.
 //
-// Each connection has a goroutine that reads, and one that writes while there is
-// something to write. All other state is under the hub's lock.
+// Each connection has a goroutine that reads while it is active, and one that writes
+// while there is something to write. All other state is under the hub's lock.
 package mqtt
 
 import (
@@ -81,10 +81,12 @@ type Server struct {
 	tls      *tls.Config
 	log      *slog.Logger
 	listener net.Listener
+	poller   *poller
 	running  sync.WaitGroup
 
 	access   Access
 	conns    map[*conn]struct{}
+	parked   map[int32]*conn
 	sessions map[string]*session
 	// claimed sums the weights that each user's subscriptions state.
 	claimed map[string]float64
@@ -105,6 +107,9 @@ func Listen(config Config) (*Server, error) {
 	}
 	s := newServer(config)
 	s.listener = listener
+	if s.poller = newPoller(); s.poller != nil {
+		s.running.Go(func() { s.poller.run(s.unparkAll) })
+	}
 	s.running.Go(s.accept)
 	return s, nil
 }
@@ -113,7 +118,7 @@ func newServer(config Config) *Server {
 	s := &Server{
 		hub: config.Hub, table: config.Hub.Table, store: config.Store, limits: config.Limits.withDefaults(), tls: config.TLS,
 		log: cmp.Or(config.Logger, slog.Default()), access: config.Access,
-		conns: map[*conn]struct{}{}, sessions: map[string]*session{}, claimed: map[string]float64{}, quietUntil: map[string]time.Duration{},
+		conns: map[*conn]struct{}{}, parked: map[int32]*conn{}, sessions: map[string]*session{}, claimed: map[string]float64{}, quietUntil: map[string]time.Duration{},
 	}
 	s.embedded, _ = s.hub.Broker.(Embedded)
 	s.hub.Do(s.restore)
@@ -140,13 +145,12 @@ func (s *Server) Dropped() (count uint64) {
 
 // Close disconnects every client, and returns when they have gone. Kept sessions stay in the store.
 func (s *Server) Close() (err error) {
+	first := false
 	s.hub.Do(func() {
 		if s.closed {
 			return
 		}
-		if s.closed = true; s.listener != nil {
-			err = s.listener.Close()
-		}
+		s.closed, first = true, true
 		for c := range s.conns {
 			c.close(packet.Errorf(packet.ServerShuttingDown, "the server is stopping"))
 		}
@@ -154,6 +158,11 @@ func (s *Server) Close() (err error) {
 			session.stopTimer()
 		}
 	})
+	if first {
+		if err = s.listener.Close(); s.poller != nil {
+			s.poller.close()
+		}
+	}
 	s.running.Wait()
 	return err
 }
@@ -192,7 +201,7 @@ func (s *Server) serve(raw net.Conn, inProcess bool) (err error) {
 		return err
 	}
 	s.conns[c] = struct{}{}
-	s.running.Go(c.serve)
+	s.running.Go(func() { c.readOn(c.open()) })
 	return nil
 }
 

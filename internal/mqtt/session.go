@@ -37,8 +37,7 @@ type session struct {
 	timer  *time.Timer
 
 	// flights are the QoS 1 and 2 events that have been sent, by packet id.
-	flights map[uint16]flight
-	lastID  uint16
+	flights flights
 	sends   uint64
 	// received are the QoS 2 publishes that the client has not released.
 	received map[uint16]receipt
@@ -136,7 +135,7 @@ func (s *session) stopTimer() {
 func (s *session) end() {
 	s.stopTimer()
 	s.kept.Delete()
-	s.kept, s.flights = nil, nil
+	s.kept, s.flights = nil, flights{}
 	for _, sub := range s.client.Subscriptions() {
 		s.unsubscribe(sub)
 	}

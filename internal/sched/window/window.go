@@ -208,6 +208,10 @@ func (w *Window) observe(now time.Time, c counters, delivered int) {
 	if passed, bytes := w.marks.pass(c.delivered); bytes > 0 && recent {
 		p.sample(now, passed.inFlight, bytes, max(now.Sub(passed.at)-elapsed/2, c.minRTT))
 	}
+	// On a fast path a whole window may be acknowledged before it can be marked.
+	if c.inFlight+c.unsent == 0 && w.written >= max(w.room, minSegment) && elapsed < freshFor {
+		p.sample(now, w.written, w.written, elapsed)
+	}
 	w.marks.add(now, c, p.target()/maxMarks)
 	if !recent || w.retry == 0 {
 		elapsed = 0

@@ -1,9 +1,6 @@
 package mqtt
 
 import (
-	"cmp"
-	"maps"
-	"math"
 	"slices"
 
 	"github.com/priodex/priodex/internal/mqtt/packet"
@@ -28,37 +25,27 @@ type flight struct {
 
 // start gives an item that is being sent its packet id, or 0 if none is free.
 func (s *session) start(stream *route.Stream, item sched.Item) uint16 {
-	c := s.conn
 	if item.Again {
-		f := s.flights[item.Tag]
+		f := s.flights.get(item.Tag)
 		f.returned, f.counted = false, true
-		s.flights[item.Tag] = f
 	} else {
-		if len(s.flights) == math.MaxUint16 {
+		if item.Tag = s.flights.nextID(); item.Tag == 0 {
 			return 0
 		}
-		for taken := true; taken; {
-			s.lastID = s.lastID%math.MaxUint16 + 1
-			_, taken = s.flights[s.lastID]
-		}
-		item.Tag = s.lastID
 		s.launch(stream, item, false)
 		s.kept.Sent(item.Event, item.QoS, item.Tag)
 	}
-	c.countInFlight(1, len(item.Payload))
+	s.conn.countInFlight(1, len(item.Payload))
 	return item.Tag
 }
 
 // launch records a flight. A restored one was sent by an earlier process.
 func (s *session) launch(stream *route.Stream, item sched.Item, restored bool) {
-	if s.flights == nil {
-		s.flights = map[uint16]flight{}
-	}
 	if stream != nil {
 		stream.Pinned++
 	}
 	s.sends++
-	s.lastID, s.flights[item.Tag] = item.Tag, flight{stream: stream, item: item, order: s.sends, counted: !restored}
+	s.flights.add(flight{stream: stream, item: item, order: s.sends, counted: !restored})
 }
 
 func (c *conn) countInFlight(events, bytes int) {
@@ -68,8 +55,8 @@ func (c *conn) countInFlight(events, bytes int) {
 
 // awaitsResend reports whether an item that came back to its queue is still to be sent.
 func (s *session) awaitsResend(item *sched.Item) bool {
-	f := s.flights[item.Tag]
-	return f.returned && f.item.Event == item.Event
+	f := s.flights.get(item.Tag)
+	return f != nil && f.returned && f.item.Event == item.Event
 }
 
 // arrived lets go of a flight's event.
@@ -86,26 +73,24 @@ func (s *session) arrived(f *flight) {
 
 // land ends a flight.
 func (s *session) land(id uint16) {
-	f := s.flights[id]
-	if s.arrived(&f); f.counted {
+	f := s.flights.get(id)
+	if s.arrived(f); f.counted {
 		s.conn.countInFlight(-1, 0)
 	}
-	delete(s.flights, id)
+	s.flights.remove(f)
 	s.kept.Done(id)
 }
 
 // acknowledged handles a PUBACK, PUBREC or PUBCOMP. One that fits no flight is left over from an earlier connection.
 func (c *conn) acknowledged(ack packet.Ack) {
 	s := c.session
-	f, found := s.flights[ack.ID]
-	switch {
-	case !found && ack.Kind == packet.PUBREC && !ack.Reason.Failed():
+	switch f := s.flights.get(ack.ID); {
+	case f == nil && ack.Kind == packet.PUBREC && !ack.Reason.Failed():
 		c.replyAck(packet.Ack{Kind: packet.PUBREL, ID: ack.ID, Reason: packet.PacketIDNotFound})
-	case !found, (ack.Kind == packet.PUBACK) != (f.item.QoS == 1), ack.Kind == packet.PUBCOMP && f.stream != nil:
+	case f == nil, (ack.Kind == packet.PUBACK) != (f.item.QoS == 1), ack.Kind == packet.PUBCOMP && f.stream != nil:
 		c.table.Discard(route.Unexpected)
 	case ack.Kind == packet.PUBREC && !ack.Reason.Failed():
-		s.arrived(&f)
-		s.flights[ack.ID] = f
+		s.arrived(f)
 		s.kept.Arrived(ack.ID)
 		c.sendRelease(ack.ID)
 	default:
@@ -124,10 +109,6 @@ func (c *conn) sendRelease(id uint16) {
 	c.store.After(func(error) { c.replyAck(release) })
 }
 
-func (s *session) flightsInOrder() []flight {
-	return slices.SortedFunc(maps.Values(s.flights), func(a, b flight) int { return cmp.Compare(a.order, b.order) })
-}
-
 // returnFlights puts the events that may not have arrived back at the front of their queues.
 func (s *session) returnFlights() {
 	for _, q := range slices.Clone(s.client.Waiting()) { // so that none is there twice
@@ -135,19 +116,18 @@ func (s *session) returnFlights() {
 			q.Drain(nil, func(item *sched.Item) bool { return item.Again })
 		}
 	}
-	for _, f := range slices.Backward(s.flightsInOrder()) {
+	for _, f := range slices.Backward(s.flights.inOrder()) {
 		if f.counted, f.returned = false, f.stream != nil; f.returned {
 			q := f.stream.Queue(true)
 			q.Move(s.Lane(f.stream, true))
 			q.Return(f.item)
 		}
-		s.flights[f.item.Tag] = f
 	}
 }
 
 // repeatReleases goes on with the QoS 2 exchanges that had got past PUBREC.
 func (s *session) repeatReleases() {
-	for _, f := range s.flightsInOrder() {
+	for _, f := range s.flights.inOrder() {
 		if f.stream == nil {
 			s.conn.sendRelease(f.item.Tag)
 		}
