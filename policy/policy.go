@@ -115,6 +115,8 @@ type Link struct {
 	Name string `json:"name"`
 	// Bandwidth is in bit/s.
 	Bandwidth float64 `json:"bandwidth"`
+	// Assumed marks a link that nobody declared. A connection that finds its own rate is not held to it.
+	Assumed bool `json:"assumed,omitempty"`
 	// Parent names the link whose bandwidth this one shares with its siblings.
 	// A parent with no Subnets has only the clients that a Flow puts there.
 	Parent string `json:"parent,omitempty"`

@@ -82,6 +82,7 @@ func (v *View) gatewayLink(link plan.Link, planned plan.LinkPlan) policy.Link {
 	}
 	return policy.Link{
 		Name: link.Name, Parent: link.Parent, Bandwidth: bandwidth, Headroom: planned.Headroom, Delay: link.Delay,
+		Assumed:  len(v.File.Links) == 0 && link.Bandwidth == defaultLink.Bandwidth,
 		Overhead: *link.Overhead, MTU: link.MTU, Buffer: link.Buffer,
 		Classes: link.Priorities, Subnets: link.Subnets, DefaultClass: link.Priorities - 1,
 		ReliableBudget: bandwidth * max(0, 1-planned.Headroom-planned.FloorLoad),

@@ -26,7 +26,7 @@ type pace struct {
 func (c *conn) isBehind() bool {
 	s := c.session
 	return s != nil && s.client.Events() >= behindEvents && (s.client.Blocked() || s.reliable.Blocked()) &&
-		c.spent < maxCredit && c.address.Addr().IsLoopback() && s.client.Link() == nil
+		c.spent < maxCredit && c.address.Addr().IsLoopback() && !s.client.Paced()
 }
 
 // follow has a publisher, whose latest packet found a subscriber behind, wait for that one.

@@ -7,7 +7,6 @@ import (
 	"github.com/priodex/priodex/internal/mqtt/packet"
 	"github.com/priodex/priodex/internal/sched"
 	"github.com/priodex/priodex/internal/sched/window"
-	"github.com/priodex/priodex/policy"
 )
 
 const (
@@ -91,7 +90,7 @@ func (c *conn) replied(before int) {
 	size := c.buffered() - before
 	c.replyBytes += size
 	// A link with no subnets holds every address, that of a publisher beside the server too.
-	if s := c.session; s != nil && s.client.Link() != nil && len(s.client.Subscriptions()) > 0 {
+	if s := c.session; s != nil && s.client.Paced() && len(s.client.Subscriptions()) > 0 {
 		s.client.Charge(c.onLink(before, size))
 	}
 	c.flush()
@@ -108,7 +107,7 @@ func (c *conn) segment() (payload, headers int) {
 
 // onLink returns what so many bytes take on the client's link when they follow others in one write.
 func (c *conn) onLink(before, size int) int {
-	if c.session.client.Link() == nil {
+	if !c.session.client.Paced() {
 		return size
 	}
 	payload, headers := c.segment()
@@ -122,7 +121,7 @@ func (c *conn) onLink(before, size int) int {
 // flushEvent starts a write, unless the event had better wait for others.
 func (c *conn) flushEvent() {
 	client := c.session.client
-	if client.Link() == nil || c.writing || c.room <= 0 || client.Idle() || c.table.Marking() != policy.MarkClass {
+	if !client.Paced() || c.writing || c.room <= 0 || client.Idle() {
 		c.flush()
 	} else if payload, _ := c.segment(); c.buffered() >= payload*3/4 {
 		c.flush()
@@ -223,7 +222,7 @@ func (c *conn) askWindow() (retry time.Duration) {
 		client.SetRate(sched.Rate{Bandwidth: 8 * rate, Delay: c.window.Delay()})
 	}
 	client.Patience = 0
-	if client.Link() == nil && (rate == 0 || rate >= fastReader) && (c.address.Addr().IsLoopback() || c.window.PeerIsLimit()) {
+	if !client.Paced() && (rate == 0 || rate >= fastReader) && (c.address.Addr().IsLoopback() || c.window.PeerIsLimit()) {
 		client.Patience = readerPatience
 	}
 	return retry

@@ -90,7 +90,7 @@ func Compile(p policy.Policy, last *Compiled) (*Compiled, error) {
 func (p *Compiled) placesAs(last *Compiled) bool {
 	return p.marking == last.marking && p.adaptive == last.adaptive && sameRules(p.rules, last.rules) &&
 		slices.EqualFunc(p.given, last.given, func(a, b policy.Link) bool {
-			return a.Name == b.Name && a.Parent == b.Parent && a.DefaultClass == b.DefaultClass &&
+			return a.Name == b.Name && a.Parent == b.Parent && a.Assumed == b.Assumed && a.DefaultClass == b.DefaultClass &&
 				a.Overhead == b.Overhead && a.MTU == b.MTU && slices.Equal(a.Subnets, b.Subnets)
 		})
 }

@@ -138,13 +138,18 @@ func (c *Client) place() {
 	if c.placement = t.locate(c.endpoint()); c.LinkName != "" || c.Transport == policy.Bridge {
 		c.link = t.linkNamed(c.LinkName) // a far broker's address says nothing of the way there
 	}
-	if c.Shedding() == policy.ShedAtGateway {
-		c.SetParent(t.pacing(c.link).node)
+	if c.Paced() {
+		c.SetParent(c.link.node)
 	} else {
 		c.SetParent(t.unpaced.node)
 	}
 	c.session.Placed()
 	c.Retreat()
+}
+
+// Paced reports whether the client's events wait for their turn on its link.
+func (c *Client) Paced() bool {
+	return c.link != nil && !(c.link.Assumed && c.Transport != policy.MQTTSN) && c.Shedding() == policy.ShedAtGateway
 }
 
 // Shedding says who sheds the client's events. A way that is not known here leaves it to the gateway.

@@ -105,7 +105,7 @@ var noEvent sched.Event
 // its own rate, unless it shares a link that is paced in classes.
 func (c *Client) Adaptive() bool {
 	t := c.table
-	return t.adaptive || c.Transport != policy.MQTTSN && (c.link == nil || t.marking != policy.MarkClass)
+	return t.adaptive || c.Transport != policy.MQTTSN && !c.Paced()
 }
 
 func (p *Compiled) ruleFor(name string) *policy.Worth {
