@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"syscall"
 
 	"github.com/priodex/priodex/internal/bridge"
 	"github.com/priodex/priodex/internal/broker"
@@ -71,6 +72,9 @@ func (m *Messaging) openStore(file *config.File, data string, log *slog.Logger) 
 		open = store.OpenMessagesLater
 	}
 	records, err := open(data)
+	if errors.Is(err, syscall.ENOSPC) { // the plan can still be enforced
+		records, err = store.OpenMessagesLater(data)
+	}
 	if err != nil {
 		return nil, err
 	}

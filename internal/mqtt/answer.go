@@ -7,6 +7,9 @@ import (
 	"github.com/priodex/priodex/internal/route"
 )
 
+// errNotKept leaves the cause to the log, since that names the server's files.
+var errNotKept = packet.Errorf(packet.QuotaExceeded, "the server has no room to keep it")
+
 // answer is a PUBACK, PUBREC or PUBCOMP that waits for the disk, for an outside broker, or for those before it.
 type answer struct {
 	packet.Ack
@@ -54,7 +57,7 @@ func (c *conn) settleKept(pending *answer, err error) {
 	if err != nil {
 		c.table.Discard(route.NotKept)
 		// The event has been routed. Refused, it would come again as a new one, so QoS 2 is left for the client to repeat.
-		if err = packet.Errorf(packet.QuotaExceeded, "%v", err); pending.Kind != packet.PUBACK {
+		if err = errNotKept; pending.Kind != packet.PUBACK {
 			pending.fatal, err = err, nil
 		}
 	}

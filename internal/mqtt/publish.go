@@ -139,7 +139,7 @@ func (c *conn) route(m *message.Message, ack packet.Ack) error {
 	}
 	switch {
 	case err != nil:
-		c.refuse(ack, m.QoS, route.NotKept, packet.Errorf(packet.QuotaExceeded, "%v", err))
+		c.refuse(ack, m.QoS, route.NotKept, errNotKept)
 		return nil
 	case m.QoS == 0:
 		return nil

@@ -101,17 +101,9 @@ func (r *request) refuse(index int, filter string, err error) {
 // grant puts a wish in force, if there is room. No event leaves from then until the SUBACK has.
 func (r *request) grant(w wish) bool {
 	s := r.session
-	if s.client.Subscriptions()[w.Key()] == nil {
-		err := r.store.Err()
-		if !r.table.HasRoom() {
-			err = errors.New("there are too many subscriptions")
-		} else if s.kept == nil {
-			err = nil
-		}
-		if err != nil {
-			r.refuse(w.index, w.Filter, packet.Errorf(packet.QuotaExceeded, "%v", err))
-			return false
-		}
+	if s.client.Subscriptions()[w.Key()] == nil && (!r.table.HasRoom() || s.kept != nil && r.store.Err() != nil) {
+		r.refuse(w.index, w.Filter, errNotKept)
+		return false
 	}
 	r.held = true
 	s.client.SetBlocked(true)

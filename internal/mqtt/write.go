@@ -12,6 +12,8 @@ import (
 const (
 	// maxWrite bounds the events in one write, on a link so fast that the window does not.
 	maxWrite = 256 << 10
+	// smallWrite is less than a window ever gives.
+	smallWrite = 128
 	// maxReplyBytes bounds the answers that wait for a client that does not read. Its requests then wait too.
 	maxReplyBytes = 256 << 10
 
@@ -41,8 +43,9 @@ type output struct {
 	window *window.Window
 	// room is the bytes of events that may still be added before the window is asked again.
 	room int
-	// writing is set while there is a writer, and inWrite while it is outside the lock.
-	writing, inWrite bool
+	// inWrite is the bytes that the writer has taken and the window has not been told of.
+	inWrite int
+	writing bool
 	// greeted is set once CONNACK is on its way, and held while no event may go before a SUBACK.
 	greeted, held bool
 	// retry asks a full window again, and gather ends the wait for more events.
@@ -164,14 +167,14 @@ func (c *conn) write() {
 	defer c.hub.Unlock()
 	for c.out != nil {
 		out := c.out
-		c.out, c.replyBytes, c.inWrite = nil, 0, true
+		c.out, c.replyBytes, c.inWrite = nil, 0, len(*out)
 		c.hub.Unlock()
 		n, err := c.stream.Write(*out)
 		if *out = (*out)[:0]; cap(*out) <= 2*maxWrite {
 			writeBuffers.Put(out)
 		}
 		c.hub.Lock()
-		if c.inWrite = false; err != nil {
+		if c.inWrite = 0; err != nil {
 			c.close(err)
 			c.out, c.linger = nil, false
 		} else if c.session != nil {
@@ -198,14 +201,14 @@ func (c *conn) hasRoom() bool {
 	if c.room > 0 {
 		return true
 	}
-	if !c.inWrite {
+	if c.inWrite <= smallWrite { // otherwise the writer asks when it is done
 		retry := c.askWindow()
 		if c.room > 0 {
 			return true
 		}
 		if c.out != nil {
 			c.flush()
-		} else if retry > 0 {
+		} else if retry > 0 && c.inWrite == 0 {
 			c.arm(&c.retry, retry, (*conn).unblock)
 		}
 	}
@@ -216,7 +219,7 @@ func (c *conn) hasRoom() bool {
 // askWindow finds the room, and tells the scheduler what the connection has learnt of its link.
 func (c *conn) askWindow() (retry time.Duration) {
 	room, retry := c.window.Room(c.now())
-	c.room = min(room, maxWrite) - c.buffered() - c.heldBytes
+	c.room = min(room, maxWrite) - c.buffered() - c.heldBytes - c.inWrite
 	client, rate := c.session.client, c.window.Rate()
 	if rate > 0 {
 		client.SetRate(sched.Rate{Bandwidth: 8 * rate, Delay: c.window.Delay()})

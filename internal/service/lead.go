@@ -11,6 +11,7 @@ import (
 	"github.com/priodex/priodex/internal/coordinator"
 	"github.com/priodex/priodex/internal/coordinator/cluster"
 	"github.com/priodex/priodex/internal/coordinator/store"
+	"github.com/priodex/priodex/policy"
 	"github.com/priodex/priodex/sdn"
 )
 
@@ -23,6 +24,7 @@ func (s *Service) lead(ctx context.Context, records store.Store, generation uint
 	defer s.mu.Unlock()
 	settings := coordinator.Config{
 		File: s.file, Store: records, Gateway: s.gateway, Logger: s.log, BrokerAddresses: []string{s.MQTT},
+		Problems: []func() []policy.Problem{s.messaging.Problems},
 		PlanTook: s.metrics.PlanTook, EnforcementTook: s.metrics.EnforcementTook,
 	}
 	stopSwitches := func() error { return nil }

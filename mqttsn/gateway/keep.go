@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/json"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -20,6 +21,9 @@ type keptState struct {
 	Sleep     time.Duration `json:"sleep,omitempty"`
 	KeepAlive time.Duration `json:"keep_alive"`
 	Will      *keptWill     `json:"will,omitempty"`
+	// Address and Name are those that its permission goes by.
+	Address netip.Addr `json:"address,omitzero"`
+	Name    string     `json:"name,omitempty"`
 }
 
 type keptWill struct {
@@ -91,7 +95,7 @@ func (s *session) save() {
 	if s.kept == nil {
 		return
 	}
-	state := keptState{Clean: s.clean, KeepAlive: s.keepAlive}
+	state := keptState{Clean: s.clean, KeepAlive: s.keepAlive, Address: s.principal.address, Name: s.principal.name}
 	if s.state == asleep || s.state == awake {
 		state.Sleep = s.period
 	}

@@ -60,6 +60,9 @@ func (c *core) restoreSession(stored *kept.Session) *session {
 	if w := state.Will; w != nil {
 		s.will = &will{topic: w.Topic, message: w.Message, qos: mqttsn.QoS(w.QoS), retain: w.Retain}
 	}
+	if state.Address.IsValid() {
+		s.become(principal{state.Address, state.Name})
+	}
 	s.restoreTopics(stored)
 	for sub := range stored.Subscriptions() {
 		c.restoreSubscription(s, sub)
