@@ -36,7 +36,9 @@ type connector struct {
 
 	// sessions holds the suffixes of the client ids that this process has used, with
 	// whether the broker would keep their sessions for long.
-	sessions  sync.Map
+	sessions sync.Map
+	// fates holds a sessionFate for each suffix.
+	fates     sync.Map
 	overlap   overlapMode
 	evictions int
 	// newest is the latest link for publishes or trials.
@@ -70,7 +72,7 @@ func (c *connector) connectAll(ctx context.Context, up func()) (*link, error) {
 		c.overlap = c.probe(ctx)
 	}
 	up()
-	opened, main := time.Now(), newLink(events, subscribing, c.timeout, c.maxPacket)
+	opened, main := time.Now(), c.linkFor(events, "", subscribing)
 	others, stopOthers := context.WithCancel(ctx)
 	var workers sync.WaitGroup
 	if publishes == nil {
@@ -133,7 +135,7 @@ func (c *connector) keepPublishing(ctx context.Context, conn *dial.Conn) {
 			}
 		}
 		up()
-		l := newLink(conn, publishing, c.timeout, c.maxPacket)
+		l := c.linkFor(conn, publishSuffix, publishing)
 		conn = nil
 		c.newest.Store(l)
 		hand(ctx, l, c.publisher.links)
@@ -163,7 +165,7 @@ func (c *connector) keepTrying(ctx context.Context) {
 		}
 		up()
 		trial.expected.Store(true)
-		l := newLink(conn, subscribing, c.timeout, c.maxPacket)
+		l := c.linkFor(conn, trialSuffix, subscribing)
 		c.newest.Store(l)
 		hand(ctx, l, trial.links)
 		worked = time.Now()

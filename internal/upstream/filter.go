@@ -33,10 +33,11 @@ type filter struct {
 }
 
 // wanted returns the highest QoS of its users.
-func (f *filter) wanted() (qos byte) {
-	for qos = 2; qos > 0 && f.atQoS[qos] == 0; qos-- {
+func (f *filter) wanted() byte {
+	if f.atQoS[2] > 0 {
+		return 2
 	}
-	return qos
+	return byte(min(f.atQoS[1], 1))
 }
 
 // sends reports whether a broker that sends copies has sent one for f. An

@@ -43,6 +43,8 @@ type link struct {
 	answers chan packet.Packet
 	// keeper is the role that watches over the connection.
 	keeper role
+	// session is what became of our session at the broker since the last link under this client id.
+	session sessionFate
 
 	alive context.Context
 	end   context.CancelCauseFunc
@@ -124,6 +126,10 @@ func (l *link) passToPublisher(control packet.Packet) bool {
 		}
 	default:
 		return false
+	}
+	if len(l.answers) < cap(l.answers) { // even on a link that has ended, a gap would put events out of order
+		l.answers <- control
+		return true
 	}
 	select {
 	case l.answers <- control:

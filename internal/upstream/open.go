@@ -19,6 +19,34 @@ const (
 	lastingSession, briefSession = 7 * 24 * time.Hour, time.Minute
 )
 
+// sessionFate is what has become of a session. The last CONNACK cannot tell, since
+// it calls a session present that an unused or failed connection has just begun.
+type sessionFate int
+
+const (
+	sessionKept sessionFate = iota
+	sessionInDoubt
+	sessionLost
+)
+
+func (c *connector) noteFate(suffix string, fate sessionFate) {
+	if known, ok := c.fates.Load(suffix); !ok || known.(sessionFate) < fate {
+		c.fates.Store(suffix, fate)
+	}
+}
+
+// linkFor puts a connection to use.
+func (c *connector) linkFor(conn *dial.Conn, suffix string, keeper role) *link {
+	l := newLink(conn, keeper, c.timeout, c.maxPacket)
+	if fate, ok := c.fates.LoadAndDelete(suffix); ok {
+		l.session = fate.(sessionFate)
+	}
+	if !conn.Connack.SessionPresent {
+		l.session = sessionLost
+	}
+	return l
+}
+
 func (c *connector) hello(suffix string) packet.Connect {
 	// A broker queues only so much beyond Receive Maximum, and drops the rest of a burst or a retained set.
 	return packet.Connect{
@@ -41,7 +69,7 @@ func (c *connector) resume(ctx context.Context, suffix string) (*dial.Conn, erro
 		if conn, lasting, err = c.connectKeeping(ctx, suffix); err != nil {
 			return nil, err
 		}
-		conn.Connack.SessionPresent = false
+		c.noteFate(suffix, sessionLost)
 	}
 	c.sessions.Store(suffix, lasting)
 	return conn, nil
@@ -54,7 +82,11 @@ func (c *connector) connectKeeping(ctx context.Context, suffix string) (conn *di
 		expiry = lastingSession
 	}
 	hello.CleanStart, hello.Properties.SessionExpiry = false, new(uint32(expiry.Seconds()))
-	conn, err = c.dialer.Connect(ctx, hello)
+	if conn, err = c.dialer.Connect(ctx, hello); err != nil {
+		c.noteFate(suffix, sessionInDoubt)
+	} else if !conn.Connack.SessionPresent {
+		c.noteFate(suffix, sessionLost)
+	}
 	return conn, lasting, err
 }
 
@@ -91,7 +123,9 @@ func (c *connector) open(ctx context.Context) (events, publishes *dial.Conn, err
 		return events, publishes, nil
 	}
 	if publishes.Disconnect(); err == nil {
-		events.Disconnect()
+		if events.Disconnect(); !publishes.Connack.SessionPresent { // the two have one session
+			c.noteFate("", sessionLost)
+		}
 		return c.openOne(ctx)
 	}
 	if _, refusal := errors.AsType[*packet.Error](err); !refusal {

@@ -124,7 +124,7 @@ func (p *publisher) attach(l *link) {
 		// No second, wherever it starts, may hold more than the rate, even if the network bunches some.
 		p.limiter = rate.NewLimiter(perSecond*0.9, max(1, int(perSecond)/20))
 	}
-	if sameID := p.keeper == l.keeper; !sameID || !l.Connack.SessionPresent {
+	if sameID := p.keeper == l.keeper; !sameID || l.session == sessionLost {
 		p.keeper = l.keeper
 		for id, item := range p.byID {
 			item.id, item.received = 0, false

@@ -141,7 +141,12 @@ func (s *subscriber) run(ctx context.Context) {
 
 func (s *subscriber) attach(l *link) {
 	s.table.usesIDs = !l.Limits.NoSubscriptionIDs
-	if !l.Connack.SessionPresent {
+	switch l.session {
+	case sessionInDoubt:
+		for _, f := range s.table.byName {
+			f.doubtful = f.doubtful || f.held
+		}
+	case sessionLost:
 		s.table.sessionLost()
 		s.copies = copyCounter{}
 		clear(s.unreleased)

@@ -29,9 +29,10 @@ func (d *device) collectSet(names map[uint16]string) (got map[string][]string, b
 			batch := d.inbox
 			d.inbox, burst, idle = nil, max(burst, len(batch)), 0
 			for _, a := range batch {
-				if a.Type == mqttsn.Register {
+				switch a.Type {
+				case mqttsn.Register:
 					names[a.TopicID] = a.Topic
-				} else if a.Type == mqttsn.Publish {
+				case mqttsn.Publish:
 					got[names[a.TopicID]] = append(got[names[a.TopicID]], string(a.Data))
 				}
 				if answer, ok := acknowledgement(a.packet); ok {
