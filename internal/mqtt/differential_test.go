@@ -88,6 +88,8 @@ func (s *script) act(i int) []*packet.Publish {
 		}
 		id := pick[uint32](s, 0, 1, 200)
 		s.note("%d subscribes %+v, id %d", i, sub, id)
+		// Mosquitto 2.0.11 keeps a replaced subscription's options, which MQTT 5 forbids, so the old one goes first.
+		s.ask(i, &packet.Unsubscribe{ID: w.NextID(), Filters: []string{filter}})
 		return s.ask(i, &packet.Subscribe{ID: w.NextID(), Subscriptions: []packet.Subscription{sub}, Properties: packet.Properties{SubscriptionID: id}})
 	case action == 3:
 		s.note("%d unsubscribes %s", i, filter)
