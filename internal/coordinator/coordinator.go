@@ -27,6 +27,8 @@ import (
 const (
 	// measureEvery is how often gateways' counters are read.
 	measureEvery = 200 * time.Millisecond
+	// maxRest bounds the pause that slow work earns.
+	maxRest = 2 * time.Second
 	// maxWaiting bounds the edits, and the reports, that wait for the loop.
 	maxWaiting = 16384
 )
@@ -87,6 +89,8 @@ type Coordinator struct {
 	figuresStale, sessionsStale bool
 	// restUntil keeps plans that nobody waits for to half of one core.
 	restUntil time.Time
+	// nextMeasurement keeps the reading of very many topics to a tenth of a core.
+	nextMeasurement time.Time
 }
 
 type report struct {
@@ -158,9 +162,12 @@ func (c *Coordinator) follow(now time.Time) {
 		r := <-c.reports
 		c.estimator.Report(now, r.subscriber, r.Report)
 	}
-	c.observe(now)
-	if c.estimator.Update(now) && c.settings.measures() {
-		c.figuresStale = true
+	if !now.Before(c.nextMeasurement) {
+		c.observe(now)
+		c.figuresStale = c.estimator.Update(now) && c.settings.measures() || c.figuresStale
+		if took := time.Since(now); took > measureEvery/10 {
+			c.nextMeasurement = now.Add(min(10*took, maxRest))
+		}
 	}
 	if now.Before(c.restUntil) {
 		return
@@ -177,7 +184,14 @@ func (c *Coordinator) follow(now time.Time) {
 	}
 }
 
-func (c *Coordinator) rest(began time.Time) { c.restUntil = time.Now().Add(time.Since(began)) }
+// rest is longer where the gateway adapts by itself, and a slow plan only predicts.
+func (c *Coordinator) rest(began time.Time) {
+	pause := time.Since(began)
+	if pause > measureEvery/10 && c.View().adaptive() {
+		pause = max(pause, min(9*pause, maxRest))
+	}
+	c.restUntil = time.Now().Add(pause)
+}
 
 // figures returns the links, policy, rules and topics to plan with.
 func (c *Coordinator) figures() plan.State {
