@@ -173,10 +173,10 @@ func TestTheReleasesSubscriberAndGatewayWorkAgainstThisService(t *testing.T) {
 	old := t.TempDir()
 	testenv.Run(t, "sh", "-ec", `git -C "$1" archive "$2" | tar -x -C "$3"; cd "$3"; go build -o bin/ ./cmd/subscriber ./cmd/gateway`,
 		"sh", testenv.Root(), release, old)
-	for _, standalone := range []bool{false, true} {
+	for _, flags := range [][]string{nil, {"--name", "mast"}, {"--name", "mast", "--client-id", "kept"}} {
 		s := startSiteWith(t, narrowRadio+"topics: [{name: building/smoke, rate: 4, size: 110}, {name: building/video, rate: 200, size: 1200}]")
-		if standalone {
-			testenv.Start(t, old+"/bin/gateway", "--broker", s.mqtt, "--mqttsn", "127.0.0.1:0", "--coordinator", s.http, "--name", "mast").
+		if flags != nil {
+			testenv.Start(t, old+"/bin/gateway", append(flags, "--broker", s.mqtt, "--mqttsn", "127.0.0.1:0", "--coordinator", s.http)...).
 				Stderr.Await(t, "following the coordinator")
 		}
 		subscriber := testenv.Start(t, old+"/bin/subscriber", "--coordinator", s.http, "--id", "commander", "--active",
@@ -192,4 +192,17 @@ func TestTheReleasesSubscriberAndGatewayWorkAgainstThisService(t *testing.T) {
 		testenv.Await(t, "every alarm", func() bool { return strings.Count(subscriber.Stdout.String(), "smoke-") == 10 })
 		assert.InDelta(t, 30, strings.Count(subscriber.Stdout.String(), "building/video"), 15, "the video's share of the link")
 	}
+}
+
+func TestAStandaloneGatewayIsNoSubscriberOfItsOwnLink(t *testing.T) {
+	t.Parallel()
+	s := startSiteWith(t, narrowRadio)
+	s.gateway = testenv.FreeAddress(t)
+	testenv.Start(t, testenv.Binary(t, "gateway"), "--broker", s.mqtt, "--mqttsn", s.gateway, "--coordinator", s.http, "--name", "mast").
+		Stderr.Await(t, "following the coordinator")
+	smoke := &alarmCount{topic: "building/smoke"}
+	s.subscribe("building/#", 0, smoke.onMessage)
+	s.expectEvery(smoke, 0, smokeAndVideo...)
+	assert.NotContains(t, testenv.Run(t, "curl", "-sS", s.http+"/v1/plan"), `"subscriber":"priodex`)
+	assert.NotContains(t, testenv.Run(t, "curl", "-sS", s.http+"/v1/counts"), `"gateway":"embedded"`)
 }

@@ -1,6 +1,7 @@
 package coordinator
 
 import (
+	"cmp"
 	"math"
 	"net/netip"
 	"slices"
@@ -66,7 +67,7 @@ func (v *View) gatewayPolicy(name string) policy.Policy {
 func beyondIntent(listed, extra []policy.FilterTreatment, subscriptions []plan.Subscription) []policy.FilterTreatment {
 	for i, s := range subscriptions {
 		outweighs := func(entry policy.FilterTreatment) bool {
-			return entry.Worth != nil && topic.Covers(entry.Filter, s.Topic) && s.Utility.Slope(0) > entry.Worth.Utility.Slope(0)
+			return entry.Worth != nil && topic.Covers(entry.Filter, s.Topic) && cmp.Or(s.Utility.Weight, 1) > cmp.Or(entry.Worth.Utility.Weight, 1)
 		}
 		if slices.ContainsFunc(listed, outweighs) {
 			extra[i].Worth = new(policy.WorthOf(s))

@@ -22,6 +22,8 @@ const (
 
 // conn is one network connection, and what the protocol forgets when that ends.
 type conn struct {
+	// mayBeGateway says that its CONNECT was like that of the first release's gateway.
+	mayBeGateway bool
 	*Server
 	// raw is the socket, and stream carries MQTT on it.
 	raw, stream net.Conn

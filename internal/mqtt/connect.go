@@ -132,6 +132,7 @@ func (c *conn) join(p *packet.Connect) {
 		s = c.newSession(p.ClientID)
 	}
 	s.attach(c, expiry, p.Will)
+	c.recognizeGateway(p)
 	// A disk that fails must not keep a subscriber from its events, so the client is let in either way.
 	c.afterChanges(changes, func(error) {
 		if c.session != nil {

@@ -39,6 +39,8 @@ type Client struct {
 	LinkName string
 	// Worth, if set, gives each topic's worth and floor, in place of the policy and the subscriptions.
 	Worth func(topic string) (*policy.Worth, float64)
+	// relay marks another gateway's connection to this broker, and relaying that the mark is honoured.
+	relay, relaying bool
 	// Ticketed is the payload size below which a switch can shed the client's
 	// events by their tickets, or 0 if it cannot. Call [Client.Retreat] after a change.
 	Ticketed int

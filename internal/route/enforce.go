@@ -133,10 +133,27 @@ func (t *Table) pacing(l *Link) *Link {
 // ControlLane returns the lane for the control packets of a link, which may be nil.
 func (t *Table) ControlLane(l *Link) *sched.Node { return t.pacing(l).control }
 
+// SetRelay says that the client is a gateway, which schedules the events for its own
+// clients. Unless a link's subnets hold it, it is sent everything and is left out of the plan.
+func (c *Client) SetRelay(relay bool) {
+	if c.relay = relay; c.address.IsValid() {
+		c.place()
+	}
+}
+
 func (c *Client) place() {
 	t := c.table
 	if c.placement = t.locate(c.endpoint()); c.LinkName != "" || c.Transport == policy.Bridge {
 		c.link = t.linkNamed(c.LinkName) // a far broker's address says nothing of the way there
+	}
+	// A link with no subnets holds every address, but the way to its own gateway does not cross it.
+	if relaying := c.relay && (c.link == nil || len(c.link.Subnets) == 0); relaying != c.relaying {
+		c.relaying = relaying
+		t.listing.touch(c)
+		t.Changed = true
+	}
+	if c.relaying {
+		c.placement = placement{}
 	}
 	if c.Paced() {
 		c.SetParent(c.link.node)

@@ -56,7 +56,7 @@ func (l *listing) touch(c *Client) {
 
 // countsOf returns a subscription's counters. The pointer holds until the next call.
 func (l *listing) countsOf(sub *Subscription) *policy.Counts {
-	if sub == nil || sub.client == nil {
+	if sub == nil || sub.client == nil || sub.client.relaying {
 		return &l.uncounted
 	}
 	if sub.countsIndex == 0 {
@@ -90,7 +90,9 @@ func (t *Table) AppendSessions(list []policy.Session) []policy.Session {
 		}
 		subscriptions := make([]policy.Subscription, 0, len(l.clients[i].subscriptions))
 		for _, sub := range l.clients[i].subscriptions {
-			subscriptions = append(subscriptions, policy.Subscription{Filter: sub.Filter, QoS: int(sub.QoS), Worth: sub.Worth})
+			if !l.clients[i].relaying {
+				subscriptions = append(subscriptions, policy.Subscription{Filter: sub.Filter, QoS: int(sub.QoS), Worth: sub.Worth})
+			}
 		}
 		slices.SortFunc(subscriptions, func(a, b policy.Subscription) int { return strings.Compare(a.Filter, b.Filter) })
 		l.entries[i].Subscriptions = subscriptions

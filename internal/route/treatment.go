@@ -20,7 +20,7 @@ func weightOf(w *policy.Worth) float64 {
 	if w == nil {
 		return 0
 	}
-	return w.Utility.Slope(0) // the points of a piecewise curve scale it too
+	return cmp.Or(w.Utility.Weight, 1)
 }
 
 // Treatment returns how the stream competes under the present policy. The caller must not change it.
@@ -72,6 +72,9 @@ func (s *Stream) treat() (t sched.Treatment, downgrade bool) {
 	worth := cmp.Or(planned.Worth, s.stated)
 	if worth == nil {
 		worth = table.ruleFor(s.Topic.Name)
+	}
+	if c.relaying {
+		worth = &policy.Worth{Utility: worth.Utility}
 	}
 	t = sched.Treatment{
 		Adaptive: c.Adaptive(), Class: int16(planned.Class), Keep: uint8(planned.Keep), Floor: planned.Floor,

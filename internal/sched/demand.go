@@ -83,6 +83,9 @@ func (q *Queue) watchForFlood() {
 
 func (q *Queue) noteSent() {
 	d, now := &q.demand, q.s.Now
+	if q.treatment.Adaptive && d.offered <= 1 && !q.overdue {
+		q.noteNewTopic()
+	}
 	d.sent++
 	d.excess--
 	d.owed = max(d.owed-1, -1)

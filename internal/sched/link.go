@@ -34,8 +34,9 @@ type link struct {
 	freeAt, sendingSince time.Duration
 	// paidUntil is when each share will have made up for what it has sent.
 	paidUntil [shares]time.Duration
-	silent    silentList
-	top       topWeight
+	// silent lists the topics that go on publishing, and lastValues those with just one event to send.
+	silent, lastValues silentList
+	top                topWeight
 	// cutoff is about the marginal utility at which queues get their turns.
 	cutoff float64
 	price  price
@@ -46,15 +47,16 @@ func (n *Node) SetRate(r Rate) {
 	now, l := n.s.Now, n.link
 	switch {
 	case !(r.Bandwidth > 0):
-		for n.link = nil; l != nil && len(l.silent.due) > 0; {
-			l.silent.due[0].entry.queue.unlistSilent()
+		if n.link = nil; l != nil {
+			l.silent.clear()
+			l.lastValues.clear()
 		}
 	case l == nil:
 		n.link = &link{bytesPerSecond: r.Bandwidth / 8}
 		n.SetRate(r)
 	default:
 		ratio := l.bytesPerSecond / (r.Bandwidth / 8)
-		for _, at := range [...]*time.Duration{&l.freeAt, &l.paidUntil[controlShare], &l.paidUntil[overdueShare]} {
+		for _, at := range [...]*time.Duration{&l.freeAt, &l.paidUntil[controlShare], &l.paidUntil[overdueShare], &l.paidUntil[topShare]} {
 			if *at > now {
 				*at = now + time.Duration(float64(*at-now)*ratio)
 			}
@@ -63,7 +65,7 @@ func (n *Node) SetRate(r Rate) {
 		if l.bytesPerSecond >= fastLink {
 			l.lead = fastLead
 		}
-		n.s.timers.wakeBy(&n.entry, n.nextPromotion(false))
+		n.s.timers.wakeBy(&n.entry, n.s.Now)
 	}
 	n.update()
 }

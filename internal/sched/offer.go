@@ -24,7 +24,7 @@ func (q *Queue) Offer(item Item) {
 	if t.Adaptive {
 		q.noteOffered(&item)
 	}
-	if q.Len() == 0 && q.parent != nil && q.readyAt <= q.s.Now && item.At == q.s.Now && !q.ticketsLate() && q.parent.clear() {
+	if q.Len() == 0 && q.parent != nil && q.readyAt <= q.s.Now && item.At == q.s.Now && !q.ticketsLate() && q.parent.clear() && !q.obstructs(&item) {
 		q.push(item)
 		if q.s.send(q, false); q.Len() > 0 {
 			q.rerank()

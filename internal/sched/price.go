@@ -7,15 +7,9 @@ import (
 
 // Ranking by marginal utility alone makes the most of a link, but lets a
 // thousand quiet topics go ahead of an alarm that is worth more than any of
-// them. So each link keeps two things by which a queue may be ranked by weight.
+// them. So a queue is ranked by weight while it has the top one, or is worth the link's price.
 
 const (
-	// The top weight fits while a link that carried nothing else would deliver
-	// it within its deadline, taken as between these bounds.
-	leastTopBacklog, topBacklog = 250 * time.Millisecond, 2 * time.Second
-	// topMemory is how long a weight stays the top one without an event.
-	topMemory = time.Minute
-
 	// A price lasts for one to two priceWindows.
 	priceWindow = 2 * time.Second
 	// A topic is whole if its marginal utility is lossMargin times that of any
@@ -23,55 +17,6 @@ const (
 	lossMargin = 2
 	riskMargin = 0.5
 )
-
-// topWeight follows the highest weight on a link.
-type topWeight struct {
-	weight float64
-	// queue is the last to have offered an event at that weight, at the time seenAt.
-	queue  *Queue
-	seenAt time.Duration
-	// doneAt is when a link that carried nothing else would have sent it all.
-	doneAt time.Duration
-	// exceeds is set when it does not fit, until such a link would have caught up.
-	exceeds bool
-}
-
-func (t *topWeight) fits(now time.Duration) bool { return !t.exceeds || t.doneAt <= now }
-
-func (t *topWeight) lapsed(now time.Duration) bool {
-	return t.queue == nil || t.queue.treatment.Weight != t.weight || now-t.seenAt > topMemory
-}
-
-func (q *Queue) fitsWithin() time.Duration {
-	if deadline := q.treatment.Deadline; deadline > 0 && q.delivery == Sample {
-		return min(max(deadline, leastTopBacklog), topBacklog)
-	}
-	return topBacklog
-}
-
-// noteWeight counts the event just offered towards the top weight of each link.
-func (q *Queue) noteWeight() {
-	weight, now := q.treatment.Weight, q.s.Now
-	for n := &q.receiver.Node; n != nil; n = n.parent {
-		if n.link == nil {
-			continue
-		}
-		top := &n.link.top
-		if weight > top.weight || weight < top.weight && top.lapsed(now) {
-			*top = topWeight{weight: weight}
-		}
-		if weight != top.weight {
-			continue
-		}
-		top.queue, top.seenAt = q, now
-		backlog := max(top.doneAt-now, 0)
-		top.exceeds = backlog > q.fitsWithin() || top.exceeds && backlog > 0
-		// The backlog is capped, so that the weight fits again soon after a flood ends.
-		if backlog <= topBacklog {
-			top.doneAt = now + backlog + n.link.timeFor(int(q.demand.size))
-		}
-	}
-}
 
 // price is the least marginal utility at which a topic may be ranked by weight.
 // It is the highest of two windows.

@@ -126,7 +126,7 @@ func playRandomTree(t *testing.T, r *rand.Rand) {
 		advance(s, time.Duration(r.IntN(60))*time.Millisecond)
 		for _, o := range testers {
 			require.Equal(t, o.offered, o.sent+o.lost+o.Len())
-			waitsForSomething := o.Len() == 0 || o.readyAt > s.Now
+			waitsForSomething := o.Len() == 0 || o.readyAt > s.Now || o.obstructs(o.At(0))
 			for n := o.parent; n != nil; n = n.parent {
 				waitsForSomething = waitsForSomething || n.blocked || n.link.transmitting(s.Now)
 			}
@@ -147,10 +147,10 @@ func playRandomTree(t *testing.T, r *rand.Rand) {
 	for _, receiver := range receivers {
 		receiver.SetBlocked(false)
 	}
-	advance(s, time.Minute)
+	advance(s, 2*time.Minute)
 	require.Zero(t, s.Bytes())
 	require.Equal(t, Never, s.Dispatch(), "an empty scheduler has no timer")
 	for _, l := range links {
-		require.Zero(t, l.buffer.packets+l.buffer.bytes+l.link.silent.bytes)
+		require.Zero(t, l.buffer.packets+l.buffer.bytes+l.link.silent.bytes+l.link.lastValues.bytes)
 	}
 }

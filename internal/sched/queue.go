@@ -33,6 +33,8 @@ type Queue struct {
 	reliable, held bool
 	// top says that it has the top weight and fits, and overdue that it has a turn in the share of silent topics.
 	top, overdue bool
+	// sharing says that its rank is by the share of a top weight that does not fit.
+	sharing bool
 	// expiring says that an event may have an expiry. It spares the others a look into cold memory.
 	expiring bool
 	// backlogged says that it has held more than backlogTime of the link since it was last empty.

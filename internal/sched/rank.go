@@ -46,7 +46,7 @@ func (b band) rank(value float64, behind bool) uint64 {
 // classify works out the key of a queue that is not empty, and notes its band.
 func (q *Queue) classify() key {
 	t := q.treatment
-	switch q.band, q.top = bandWhole, false; {
+	switch q.band, q.top, q.sharing = bandWhole, false, false; {
 	case q.receiver == nil:
 		q.band = bandControl
 		return key{q.band.rank(0, false), q.order}
@@ -65,6 +65,9 @@ func (q *Queue) classify() key {
 		return q.overdueKey()
 	case whole:
 		return key{q.band.rank(t.Weight, q.isBehind()), q.order}
+	case q.hasTopShare():
+		q.sharing = true
+		return key{q.band.rank(t.Weight, true), band(0).rank(marginal, false)}
 	}
 	q.band = bandMarginal
 	return key{q.band.rank(marginal, false), q.order}
@@ -91,7 +94,7 @@ func (q *Queue) isBehind() bool {
 
 // rerank puts the queue in its place in the tree, and sets its timer.
 func (q *Queue) rerank() {
-	ready := q.Len() > 0 && q.parent != nil && (q.readyAt <= q.s.Now || q.returned > 0)
+	ready := q.Len() > 0 && q.parent != nil && (q.readyAt <= q.s.Now || q.returned > 0) && !q.obstructs(q.At(0))
 	changed := false
 	if ready {
 		changed = q.parent.enter(&q.entry, q.classify())
@@ -122,6 +125,8 @@ func (q *Queue) nextReview() time.Duration {
 		return min(at, q.readyAt)
 	case !q.treatment.Adaptive || q.receiver.away:
 		return at
+	case q.index == 0 && q.parent != nil: // it obstructs the top weight, which may go quiet
+		at = min(at, now+time.Second)
 	case q.delivery == Latest && q.band == bandMarginal:
 		at = min(at, max(now+max(minRerank, (now-q.since)/4), q.nearCutoff()))
 	}
@@ -139,7 +144,7 @@ func (q *Queue) confirm() bool {
 	if q.receiver == nil {
 		return q.parent.keepToShare()
 	}
-	stands := !q.expire() && !q.losesLateTicket()
+	stands := !q.expire() && !q.losesLateTicket() && !q.obstructs(q.At(0))
 	if stands && q.treatment.Adaptive && q.band != bandMarginal {
 		stands = !q.parent.ready[0].before(q.classify())
 	}

@@ -83,7 +83,7 @@ func (s *Scheduler) Dispatch() time.Duration {
 
 // send gives a queue its turn, and charges its links. If it waited, a late timer is made good.
 func (s *Scheduler) send(q *Queue, waited bool) {
-	from, top := q.parent, q.top
+	from, top, band, sharing := q.parent, q.top, q.band, q.sharing
 	s.sending = true
 	bytes := q.owner.Send(q)
 	s.sending = false
@@ -95,6 +95,10 @@ func (s *Scheduler) send(q *Queue, waited bool) {
 		from.spend(controlShare, bytes)
 	case q.overdue && !top: // it sent something other than the event that was paid for
 		from.spend(overdueShare, bytes)
+	case sharing && waited:
+		from.spend(topShare, bytes)
+	case band == bandFloor && waited:
+		q.noteFloor(bytes)
 	}
 	from.charge(bytes, waited)
 }

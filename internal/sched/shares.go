@@ -8,10 +8,12 @@ type share uint8
 const (
 	controlShare share = iota
 	overdueShare
+	// topShare is for a top weight that does not fit, while the link works through a set of cheaper new topics.
+	topShare
 	shares
 )
 
-var shareOfLink = [shares]float64{controlShare: 0.25, overdueShare: 0.05}
+var shareOfLink = [shares]float64{controlShare: 0.25, overdueShare: 0.05, topShare: 0.5}
 
 // controlBurst is how far control packets may run ahead of their share: 25 ms of the link.
 const controlBurst = 100 * time.Millisecond

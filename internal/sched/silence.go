@@ -22,16 +22,25 @@ type silentList struct {
 // silence is a queue's place in a list.
 type silence struct {
 	entry
-	list  *silentList
-	bytes int
+	list      *silentList
+	bytes     int
+	lastValue bool
+}
+
+func (l *silentList) clear() {
+	for len(l.due) > 0 {
+		l.due[0].entry.queue.unlistSilent()
+	}
 }
 
 // listIfSilent lines the queue up for the share of silent topics, or returns when to ask again.
 func (q *Queue) listIfSilent() time.Duration {
 	d, now := &q.demand, q.s.Now
-	if q.silence != nil || q.overdue {
+	lastValue := q.Len() == 1 && !d.lostSinceSent
+	if q.overdue || q.silence != nil && (lastValue || !q.silence.lastValue) {
 		return Never
 	}
+	q.unlistSilent()
 	from := d.silentSince + listAfter
 	if !d.lostSinceSent {
 		from = max(from, q.since+listAfterWait)
@@ -44,13 +53,16 @@ func (q *Queue) listIfSilent() time.Duration {
 		if deadline := q.treatment.Deadline; deadline > 0 && deadline < d.gap && q.delivery == Sample {
 			due -= d.gap // its turn may come between two events
 		}
-		q.silence = &silence{entry: entry{queue: q}, list: &at.link.silent, bytes: q.size()}
+		q.silence = &silence{entry: entry{queue: q}, list: &at.link.silent, bytes: q.size(), lastValue: lastValue}
+		if lastValue {
+			q.silence.list = &at.link.lastValues
+		}
 		if d.sent == 0 && q.Len() > 0 { // a protocol may first have to introduce the topic
 			q.silence.bytes += int(q.treatment.Overhead) + len(q.At(0).Topic)
 		}
 		q.silence.list.bytes += q.silence.bytes
 		q.silence.list.due.wakeBy(&q.silence.entry, due)
-		at.s.timers.wakeBy(&at.entry, at.nextPromotion(false))
+		at.s.timers.wakeBy(&at.entry, at.nextPromotion(q.silence.list, false))
 	}
 	return Never
 }
@@ -64,9 +76,9 @@ func (q *Queue) unlistSilent() {
 
 // nextPromotion returns when the share is free, but no sooner than is needed to
 // serve the whole list in time. Unless exact, it supposes that all are due with the first.
-func (n *Node) nextPromotion(exact bool) time.Duration {
+func (n *Node) nextPromotion(list *silentList, exact bool) time.Duration {
 	const longestSorted = 256
-	l, list, free := n.link, &n.link.silent, n.paidUntil(overdueShare)
+	l, free := n.link, n.paidUntil(overdueShare)
 	if len(list.due) == 0 {
 		return Never
 	}
@@ -85,9 +97,15 @@ func (n *Node) nextPromotion(exact bool) time.Duration {
 
 // promoteOverdue lets silent queues go ahead. An empty one does so with its next event.
 func (n *Node) promoteOverdue() {
-	next := n.nextPromotion(true)
-	for ; next <= n.s.Now; next = n.nextPromotion(true) {
-		q := n.link.silent.due[0].entry.queue
+	for _, list := range [...]*silentList{&n.link.silent, &n.link.lastValues} {
+		n.promoteFrom(list)
+	}
+}
+
+func (n *Node) promoteFrom(list *silentList) {
+	next := n.nextPromotion(list, true)
+	for ; next <= n.s.Now; next = n.nextPromotion(list, true) {
+		q := list.due[0].entry.queue
 		q.unlistSilent()
 		// A topic that is being shed gets one turn, which its newest event should have.
 		for q.band == bandMarginal && q.delivery == Sample && !q.held && q.sheddable() > 1 {

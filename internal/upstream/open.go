@@ -7,6 +7,7 @@ import (
 	"net"
 	"time"
 
+	"github.com/priodex/priodex/internal/base/message"
 	"github.com/priodex/priodex/internal/mqtt/packet"
 	"github.com/priodex/priodex/internal/upstream/dial"
 )
@@ -51,7 +52,7 @@ func (c *connector) hello(suffix string) packet.Connect {
 	// A broker queues only so much beyond Receive Maximum, and drops the rest of a burst or a retained set.
 	return packet.Connect{
 		ClientID: c.clientID + suffix, CleanStart: true, KeepAlive: keepAliveSeconds,
-		Properties: packet.Properties{ReceiveMaximum: math.MaxUint16},
+		Properties: packet.Properties{ReceiveMaximum: math.MaxUint16, User: []message.UserProperty{message.FromGateway}},
 	}
 }
 

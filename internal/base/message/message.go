@@ -30,3 +30,6 @@ type Properties struct {
 
 // UserProperty is a name and a value. Names may repeat, and their order counts.
 type UserProperty struct{ Name, Value string }
+
+// FromGateway is in the CONNECT of a gateway, so that a priodex broker does not take it for a subscriber.
+var FromGateway = UserProperty{Name: "priodex-role", Value: "gateway"}

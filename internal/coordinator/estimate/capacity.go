@@ -75,8 +75,12 @@ func (c *capacity) link() plan.Link {
 	case c.phase == draining:
 		link.Headroom = c.headroomFor(drainShare)
 	case c.phase != onTrial:
+		if link.Bandwidth < c.declared.Bandwidth {
+			// An estimate may be a little high, and the adaptive default would then never let the link's queue drain.
+			link.Headroom = link.WithDefaults().Headroom
+		}
 	case c.symptom.skewed:
-		link.Bandwidth = plan.Bandwidth(c.trial)
+		link.Bandwidth, link.Headroom = plan.Bandwidth(c.trial), link.WithDefaults().Headroom
 	default:
 		// Even loss is as likely the radio's, so the bandwidth stands until the verdict.
 		link.Headroom = c.headroomFor(c.trial / c.bandwidth)
