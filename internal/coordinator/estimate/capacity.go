@@ -213,6 +213,8 @@ func (c *capacity) decide(now time.Time, f finding, measured bool) {
 		c.rest(now)
 		if carried > 1.15*c.proven {
 			c.nextProbe = now.Add(probeAfter / 3) // the link has widened, and may not have stopped
+		} else {
+			c.phase = draining // the probe has filled the link's queue, in which no alarm can overtake
 		}
 	case short && c.phase == suspicious:
 		// The first short round may have begun before the trouble; this one did not.
