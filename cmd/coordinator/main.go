@@ -7,6 +7,7 @@ type commands struct {
 	Demo     demoCommand     `cmd:"" help:"Run a building fire on an overloaded link, without and with a plan."`
 	Serve    serveCommand    `cmd:"" help:"Run the broker, the gateway, the planner and the API."`
 	Record   recordCommand   `cmd:"" help:"Write a trace of the times, topics and sizes on any MQTT broker."`
+	Replay   replayCommand   `cmd:"" help:"Run a trace through the scheduler, beside a first-come broker."`
 	Plan     planCommand     `cmd:"" help:"Plan a file offline, and predict what each subscription gets."`
 	Simulate simulateCommand `cmd:"" help:"Plan a file, then measure the plan in the simulator."`
 	Compare  compareCommand  `cmd:"" help:"Show every policy side by side, as a table, CSV and plots."`
