@@ -74,6 +74,10 @@ type TopicStats struct {
 	// Bytes and SquaredBytes sum the payload sizes and their squares.
 	Bytes        uint64  `json:"bytes"`
 	SquaredBytes float64 `json:"squared_bytes"`
+	// Offered and Sent count the clients' copies. SentBytes is what those sent take on their links.
+	Offered   uint64 `json:"offered,omitempty"`
+	Sent      uint64 `json:"sent,omitempty"`
+	SentBytes uint64 `json:"sent_bytes,omitempty"`
 }
 
 // LinkStats counts one link's deliveries, indexed by class.

@@ -1,12 +1,14 @@
 package api
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
 	"io"
 	"net/http"
 	"net/url"
+	"slices"
 	"time"
 
 	"github.com/go-chi/chi/v5"
@@ -103,6 +105,18 @@ func (c *call) decode(into any) error {
 	body, err := c.body()
 	if err != nil {
 		return err
+	}
+	return config.DecodeJSON(body, into)
+}
+
+// decodeList takes a list bare, or under its key as in the file.
+func (c *call) decodeList(key string, into any) error {
+	body, err := c.body()
+	if err != nil {
+		return err
+	}
+	if bytes.HasPrefix(bytes.TrimSpace(body), []byte("[")) {
+		body = slices.Concat([]byte(`{"`+key+`":`), body, []byte("}"))
 	}
 	return config.DecodeJSON(body, into)
 }

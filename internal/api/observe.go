@@ -26,8 +26,8 @@ type (
 	}
 	subscriptionPage struct {
 		// Total counts every match, not only this page's.
-		Total         int            `json:"total"`
-		Subscriptions []plan.Outcome `json:"subscriptions"`
+		Total         int                        `json:"total"`
+		Subscriptions []coordinator.Subscription `json:"subscriptions"`
 	}
 	countPage struct {
 		Total         int                              `json:"total"`
@@ -41,32 +41,43 @@ func getHistory(c *call) (any, error) { return history{c.term.History()}, nil }
 func getFlows(c *call) (any, error)   { return flowList{c.term.Flows()}, nil }
 
 func searchSubscriptions(c *call) (any, error) {
-	total, found, err := search(c, c.term.View().Plan.Subscriptions, func(o *plan.Outcome) [3]string { return [3]string{o.Subscriber, o.Topic, o.Link} })
-	return subscriptionPage{total, found}, err
+	view := c.term.View()
+	total, found, err := find(c, view.Plan.Subscriptions, defaultPage, func(o *plan.Outcome) [3]string { return [3]string{o.Subscriber, o.Topic, o.Link} })
+	return subscriptionPage{total, c.term.Describe(view, found)}, err
 }
 
 func searchCounts(c *call) (any, error) {
-	total, found, err := search(c, c.term.Counts(), func(s *coordinator.SubscriptionCounts) [3]string { return [3]string{s.Subscriber, s.Topic, s.Gateway} })
+	total, found, err := search(c, c.term.Counts(), defaultPage, func(s *coordinator.SubscriptionCounts) [3]string { return [3]string{s.Subscriber, s.Topic, s.Gateway} })
 	return countPage{total, found}, err
 }
 
 // search pages through the items whose names contain every word of q.
-func search[T any](c *call, items []T, names func(*T) [3]string) (total int, page []T, err error) {
+func search[T any](c *call, items []T, size int, names func(*T) [3]string) (total int, page []T, err error) {
+	total, found, err := find(c, items, size, names)
+	page = make([]T, len(found))
+	for i, index := range found {
+		page[i] = items[index]
+	}
+	return total, page, err
+}
+
+// find is search by indexes. A page has the given size unless the request says another.
+func find[T any](c *call, items []T, size int, names func(*T) [3]string) (total int, page []int, err error) {
 	offset, err := c.number("offset", 0, math.MaxInt32)
 	if err != nil {
 		return 0, nil, err
 	}
-	limit, err := c.number("limit", defaultPage, maxPage)
+	limit, err := c.number("limit", size, maxPage)
 	if err != nil {
 		return 0, nil, err
 	}
-	words, page := strings.Fields(strings.ToLower(c.URL.Query().Get("q"))), []T{}
+	words := strings.Fields(strings.ToLower(c.URL.Query().Get("q")))
 	for i := range items {
 		if !mentions(names(&items[i]), words) {
 			continue
 		}
 		if total++; total > offset && len(page) < limit {
-			page = append(page, items[i])
+			page = append(page, i)
 		}
 	}
 	return total, page, nil

@@ -1,11 +1,9 @@
 package api
 
 import (
-	"bytes"
 	"encoding/json"
-	"slices"
 
-	"github.com/priodex/priodex/internal/config"
+	"github.com/priodex/priodex/internal/coordinator"
 	"github.com/priodex/priodex/internal/coordinator/remote"
 	"github.com/priodex/priodex/internal/coordinator/store"
 	"github.com/priodex/priodex/plan"
@@ -19,17 +17,12 @@ func patchLink(c *call) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	var patched plan.Link
-	view, err := c.term.PatchLink(c.Context(), name, func(link *plan.Link) error {
-		err := config.DecodeJSON(body, link)
-		patched = link.WithDefaults()
-		return err
-	})
+	view, err := c.term.PatchLink(c.Context(), name, merge[plan.Link](body))
 	if err != nil {
 		return nil, err
 	}
 	c.confirm(view, "", confirmTimeout)
-	return patched, nil
+	return view.Link(name)
 }
 
 func patchPolicy(c *call) (any, error) {
@@ -49,17 +42,9 @@ type topicList struct {
 	Topics []plan.Topic `json:"topics"`
 }
 
-// putTopics takes the list bare, or under "topics" as in the file.
 func putTopics(c *call) (any, error) {
-	body, err := c.body()
-	if err != nil {
-		return nil, err
-	}
-	if bytes.HasPrefix(bytes.TrimSpace(body), []byte("[")) {
-		body = slices.Concat([]byte(`{"topics":`), body, []byte("}"))
-	}
 	var list topicList
-	if err := config.DecodeJSON(body, &list); err != nil {
+	if err := c.decodeList("topics", &list); err != nil {
 		return nil, err
 	}
 	if list.Topics == nil {
@@ -77,10 +62,11 @@ func forgetTopic(c *call) (any, error) {
 	return nil, c.term.ForgetTopic(c.Context(), c.parameter("name"))
 }
 
-// whatIf holds the bodies that PATCH /v1/links/{name} and PATCH /v1/policy would get.
+// whatIf holds the bodies that PATCH /v1/links/{name}, PATCH /v1/policy and PUT /v1/rules would get.
 type whatIf struct {
 	Links  map[string]json.RawMessage `json:"links,omitempty"`
 	Policy json.RawMessage            `json:"policy,omitempty"`
+	Rules  []plan.Rule                `json:"rules,omitempty"`
 }
 
 // preview is a plan without its subscriptions.
@@ -89,6 +75,8 @@ type preview struct {
 	MaxUtility float64         `json:"max_utility"`
 	Links      []plan.LinkPlan `json:"links"`
 	Warnings   []string        `json:"warnings,omitempty"`
+	// Rules says what the clients with no intent get under each rule, and last under none.
+	Rules []coordinator.RuleEffect `json:"rules"`
 }
 
 func postPreview(c *call) (any, error) {
@@ -100,11 +88,12 @@ func postPreview(c *call) (any, error) {
 	for name, body := range asked.Links {
 		links[name] = merge[plan.Link](body)
 	}
-	p, err := c.term.View().Preview(links, merge[plan.Policy](asked.Policy))
+	view, err := c.term.View().Preview(links, merge[plan.Policy](asked.Policy), asked.Rules)
 	if err != nil {
 		return nil, err
 	}
-	return preview{Utility: p.Utility, MaxUtility: p.MaxUtility, Links: p.Links, Warnings: p.Warnings}, nil
+	p := view.Plan
+	return preview{Utility: p.Utility, MaxUtility: p.MaxUtility, Links: p.Links, Warnings: p.Warnings, Rules: view.RuleEffects()}, nil
 }
 
 func getBackup(c *call) (any, error) {

@@ -32,6 +32,7 @@ type route struct {
 
 func routes() []route {
 	const operator, subscriber, gateway = access.Operator, access.Subscriber, access.Gateway
+	paging := []string{"q", "offset", "limit"}
 	return []route{
 		{"POST", "/v1/intents", subscriber, "Create or replace an intent", wire.Intent{}, wire.Assignment{}, nil, postIntent},
 		{"GET", "/v1/intents/{subscriber}", subscriber, "Get the current assignment", nil, wire.Assignment{}, nil, getAssignment},
@@ -41,14 +42,26 @@ func routes() []route {
 		{"POST", "/v1/intents/{subscriber}/reports", subscriber, "Report what was received", wire.Report{}, nil, nil, postReport},
 
 		{"GET", "/v1/plan", operator, "Get the plan", nil, plan.Plan{}, nil, getPlan},
-		{"GET", "/v1/subscriptions", operator, "Search the plan's subscriptions", nil, subscriptionPage{}, []string{"q", "offset", "limit"}, searchSubscriptions},
-		{"GET", "/v1/counts", operator, "Search what became of each subscription's events", nil, countPage{}, []string{"q", "offset", "limit"}, searchCounts},
+		{"GET", "/v1/subscriptions", operator, "Search the plan's subscriptions", nil, subscriptionPage{}, paging, searchSubscriptions},
+		{"GET", "/v1/counts", operator, "Search what became of each subscription's events", nil, countPage{}, paging, searchCounts},
 		{"GET", "/v1/status", operator, "Get predictions beside measurements", nil, coordinator.Status{}, nil, getStatus},
 		{"GET", "/v1/history", operator, "Get five minutes of each link's load", nil, history{}, nil, getHistory},
 		{"GET", "/v1/flows", operator, "Get the switches' flows and counters", nil, flowList{}, nil, getFlows},
 		{"GET", "/v1/events", operator, "Follow changes of the plan", nil, eventStream, []string{"status"}, streamPlans},
 		{"POST", "/v1/preview", operator, "Plan a change without making it", whatIf{}, preview{}, nil, postPreview},
 
+		{"GET", "/v1/intents", operator, "List the posted intents", nil, intentPage{}, paging, getIntents},
+		{"GET", "/v1/clients", operator, "List the connected clients", nil, clientPage{}, paging, getClients},
+		{"GET", "/v1/tree", operator, "Get one level of the topic tree, as it is measured", nil, branchPage{}, []string{"path", "sort", "q", "offset", "limit"}, getTree},
+		{"GET", "/v1/links", operator, "List the links", nil, linkList{}, nil, getLinks},
+		{"GET", "/v1/links/{name}", operator, "Get a link", nil, plan.Link{}, nil, getLink},
+		{"GET", "/v1/policy", operator, "Get the policy", nil, plan.Policy{}, nil, getPolicy},
+		{"GET", "/v1/topics", operator, "List the declared topics", nil, topicPage{}, paging, getTopics},
+		{"GET", "/v1/topics/{name}", operator, "Get a topic's declaration", nil, plan.Topic{}, nil, getTopic},
+		{"GET", "/v1/rules", operator, "Get the rules", nil, ruleList{}, nil, getRules},
+
+		{"PUT", "/v1/rules", operator, "Replace the rules", ruleList{}, ruleList{}, nil, putRules},
+		{"DELETE", "/v1/rules", operator, "Go back to the file's rules", nil, nil, nil, resetRules},
 		{"PATCH", "/v1/links/{name}", operator, "Change a link", plan.Link{}, plan.Link{}, nil, patchLink},
 		{"PATCH", "/v1/policy", operator, "Change the policy", plan.Policy{}, plan.Policy{}, nil, patchPolicy},
 		{"PUT", "/v1/topics", operator, "Declare topics' traffic", topicList{}, topicList{}, nil, putTopics},

@@ -206,7 +206,7 @@ func (c *Coordinator) replan() error {
 	began := time.Now()
 	c.figuresStale, c.sessionsStale = false, false
 	view := &View{
-		Version: 1, File: c.settings.file, Declared: c.settings.declared,
+		Version: 1, File: c.settings.file, Declared: c.settings.declared, writtenPolicy: c.settings.writtenPolicy,
 		planInput: c.buildPlanInput(c.figures()), gateways: c.gateways(), replaced: make(chan struct{}),
 		switches: c.watch.switchState, broker: c.config.BrokerAddresses,
 	}

@@ -22,16 +22,7 @@ type SubscriptionCounts struct {
 // Counts lists the subscriptions that have been offered an event, by subscriber and topic.
 func (c *Coordinator) Counts() []SubscriptionCounts {
 	v, measured := c.View(), c.measured.Load()
-	members := map[endpoint][]int{}
-	for at, m := range v.members {
-		if s := v.state.Subscribers[at]; m.plain.IsValid() {
-			members[endpoint{m.transport, m.plain}] = append(members[endpoint{m.transport, m.plain}], at)
-		} else {
-			for _, port := range s.Ports {
-				members[endpoint{m.transport, netip.AddrPortFrom(s.Address, port)}] = []int{at}
-			}
-		}
-	}
+	members := v.connections()
 	list := []SubscriptionCounts{}
 	for i, counts := range measured.counts {
 		for _, s := range counts {
@@ -50,4 +41,19 @@ func (c *Coordinator) Counts() []SubscriptionCounts {
 		return cmp.Or(cmp.Compare(a.Subscriber, b.Subscriber), cmp.Compare(a.Topic, b.Topic), a.Client.Compare(b.Client))
 	})
 	return list
+}
+
+// connections finds the members that each connection carries.
+func (v *View) connections() map[endpoint][]int {
+	members := map[endpoint][]int{}
+	for at, m := range v.members {
+		if s := v.state.Subscribers[at]; m.plain.IsValid() {
+			members[endpoint{m.transport, m.plain}] = append(members[endpoint{m.transport, m.plain}], at)
+		} else {
+			for _, port := range s.Ports {
+				members[endpoint{m.transport, netip.AddrPortFrom(s.Address, port)}] = []int{at}
+			}
+		}
+	}
+	return members
 }

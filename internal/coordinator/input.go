@@ -28,6 +28,8 @@ type member struct {
 	plain netip.AddrPort
 	// transport is that of the plain connection, or of the one bound by its client id.
 	transport policy.Transport
+	// unclaimed are the subscriptions of a plain client, which the rules value.
+	unclaimed []policy.Subscription
 	// spare are the ports that the subscriber connected from although its flows do not need them.
 	spare []uint16
 	// gateway names the gateway that serves the member.
@@ -84,7 +86,7 @@ func (c *Coordinator) buildPlanInput(figures plan.State) planInput {
 			if len(unclaimed) > 0 {
 				r.add(plan.Subscriber{
 					ID: r.plainID(session), Link: link, Address: session.Client.Addr(), Subscriptions: plain.worth(unclaimed), OneConnection: true,
-				}, member{plain: session.Client, transport: session.Transport, gateway: name})
+				}, member{plain: session.Client, transport: session.Transport, unclaimed: unclaimed, gateway: name})
 			}
 		}
 	}

@@ -18,6 +18,7 @@ const (
 	intentKey  = "intent/"  // + subscriber → intent
 	linkKey    = "link/"    // + name → patch
 	policyKey  = "policy"   // → patch
+	rulesKey   = "rules"    // → patch
 	topicKey   = "topic/"   // + name → plan.Topic
 	gatewayKey = "gateway/" // + name → remote.Registration
 )
@@ -55,7 +56,7 @@ func (c *Coordinator) restore(key string, value []byte) error {
 		stored.lease = newLease(stored.TTL, time.Now())
 		c.intents.set(name, stored)
 		return stored.subscriber().Validate()
-	case strings.HasPrefix(key, linkKey), key == policyKey:
+	case strings.HasPrefix(key, linkKey), key == policyKey, key == rulesKey:
 		return decodeInto(c.settings.patches, key, value)
 	case strings.HasPrefix(key, topicKey):
 		return decodeInto(c.settings.topics, name, value)

@@ -21,6 +21,8 @@ type Sample struct {
 	Time        time.Time `json:"time"`
 	OfferedLoad float64   `json:"offered_load"`
 	Load        float64   `json:"load"`
+	// ClassLoads divides Load by class.
+	ClassLoads []float64 `json:"class_loads,omitempty"`
 }
 
 // A measurement is what the gateways had counted at the latest sample. It never changes.
@@ -29,8 +31,10 @@ type measurement struct {
 	gateways []GatewayStatus
 	bridges  []BridgeStatus
 	problems []policy.Problem
-	// counts is parallel to gateways.
-	counts [][]policy.SubscriptionStats
+	// counts and sessions are parallel to gateways.
+	counts   [][]policy.SubscriptionStats
+	sessions [][]policy.Session
+	recent   func() *recent
 }
 
 type linkMeasurement struct {
@@ -44,16 +48,19 @@ type meter struct {
 	at       time.Time
 	links    map[string]linkMeasurement
 	counters map[string]map[string][]policy.ClassStats // by gateway, then link
+	recorder recorder
 }
 
 func (c *Coordinator) sample(now time.Time) {
 	if now.Sub(c.meter.at) >= sampleEvery-measureEvery/2 {
 		c.sampleLinks(now)
+		c.meter.recorder.record(now, c.peers)
 	}
-	next := &measurement{problems: c.findProblems(now), links: c.meter.links, bridges: c.bridges()}
+	next := &measurement{problems: c.findProblems(now), links: c.meter.links, recent: c.meter.recorder.recent, bridges: c.bridges()}
 	for _, name := range slices.Sorted(maps.Keys(c.peers)) {
 		p := c.peers[name]
 		next.counts = append(next.counts, p.stats.Subscriptions)
+		next.sessions = append(next.sessions, p.sessions)
 		next.gateways = append(next.gateways, GatewayStatus{
 			Name: name, Address: p.Address, Connected: now.Sub(p.heard) < silentAfter,
 			BrokerConnected: p.stats.BrokerConnected, Clients: p.stats.Clients, Discards: p.stats.Discards, BrokerIncidents: p.stats.BrokerIncidents,
@@ -65,8 +72,12 @@ func (c *Coordinator) sample(now time.Time) {
 func (c *Coordinator) sampleLinks(now time.Time) {
 	elapsed, links := now.Sub(c.meter.at), map[string]linkMeasurement{}
 	counters, growth := map[string]map[string][]policy.ClassStats{}, map[string][]policy.ClassStats{}
+	v, parents := c.View(), map[string]string{}
+	for _, link := range v.Plan.Links {
+		parents[link.Name] = link.Parent
+	}
 	for name, p := range c.peers {
-		if p.heard.IsZero() {
+		if !p.heard.After(c.meter.at) {
 			continue
 		}
 		counters[name] = map[string][]policy.ClassStats{}
@@ -74,25 +85,31 @@ func (c *Coordinator) sampleLinks(now time.Time) {
 		for _, link := range p.stats.Links {
 			counters[name][link.Name] = link.Classes
 			if sampled { // a gateway's first counters may be hours old
-				growth[link.Name] = addGrowth(growth[link.Name], before[link.Name], link.Classes)
+				for at := link.Name; at != ""; at = parents[at] {
+					growth[at] = addGrowth(growth[at], before[link.Name], link.Classes)
+				}
 			}
 		}
 	}
-	if !c.meter.at.IsZero() {
-		for _, link := range c.View().Plan.Links {
-			sample, capacity := Sample{Time: now.UTC()}, link.Bandwidth/8*elapsed.Seconds()
-			for _, class := range growth[link.Name] {
-				sample.OfferedLoad += float64(class.OfferedBytes) / capacity
-				sample.Load += float64(class.SentBytes) / capacity
-			}
-			was := c.meter.links[link.Name]
-			links[link.Name] = linkMeasurement{
-				history: appendBounded(was.history, sample, historyLength),
-				window:  appendBounded(was.window, growth[link.Name], classWindow),
-			}
+	owners := v.gateways.owners(v.state.Links)
+	for i, link := range v.Plan.Links {
+		was := c.meter.links[link.Name]
+		if counters[owners[i]] == nil || c.meter.counters[owners[i]] == nil { // what is not known leaves a gap
+			links[link.Name] = linkMeasurement{history: was.history}
+			continue
+		}
+		sample, capacity := Sample{Time: now.UTC()}, link.Bandwidth/8*elapsed.Seconds()
+		for _, class := range growth[link.Name] {
+			sample.OfferedLoad += float64(class.OfferedBytes) / capacity
+			sample.Load += float64(class.SentBytes) / capacity
+			sample.ClassLoads = append(sample.ClassLoads, float64(class.SentBytes)/capacity)
+		}
+		links[link.Name] = linkMeasurement{
+			history: appendBounded(was.history, sample, historyLength),
+			window:  appendBounded(was.window, growth[link.Name], classWindow),
 		}
 	}
-	c.meter = meter{at: now, counters: counters, links: links}
+	c.meter.at, c.meter.counters, c.meter.links = now, counters, links
 }
 
 // addGrowth adds to sum what each class counted between before and after.

@@ -17,7 +17,7 @@ type patchedField struct {
 	File  json.RawMessage `json:"file,omitempty"`
 }
 
-// fieldsOf returns the JSON fields of a valid link or policy, which always encode.
+// fieldsOf returns the JSON fields of a valid link, policy or list of rules, which always encode.
 func fieldsOf(value any) map[string]json.RawMessage {
 	var fields map[string]json.RawMessage
 	encoded, _ := json.Marshal(value)

@@ -20,6 +20,8 @@ type settings struct {
 	topics  map[string]plan.Topic
 	// declared is the result of the three above.
 	declared plan.State
+	// writtenPolicy is its policy before the defaults, which depend on what is written.
+	writtenPolicy plan.Policy
 }
 
 func (s *settings) measures() bool {
@@ -28,7 +30,7 @@ func (s *settings) measures() bool {
 
 // patchable returns what the file says of each thing that can be patched, by store key.
 func (s *settings) patchable() map[string]any {
-	things := map[string]any{policyKey: s.file.Policy}
+	things := map[string]any{policyKey: s.file.Policy, rulesKey: ruleList{s.file.Rules}}
 	for _, link := range s.fileLinks() {
 		things[linkKey+link.Name] = link
 	}
@@ -54,6 +56,11 @@ func (s *settings) resolve() (err error) {
 	if state.Policy, err = patched(state.Policy, s.patches[policyKey]); err != nil {
 		return err
 	}
+	rules, err := patched(ruleList{state.Rules}, s.patches[rulesKey])
+	if err != nil {
+		return err
+	}
+	state.Rules, s.writtenPolicy = rules.Rules, state.Policy
 	state.Topics = slices.DeleteFunc(slices.Clone(state.Topics), func(t plan.Topic) bool {
 		_, replaced := s.topics[t.Name]
 		return replaced

@@ -33,7 +33,8 @@ type Status struct {
 
 // LinkStatus is a link's plan and measurements.
 type LinkStatus struct {
-	Name string `json:"name"`
+	Name   string `json:"name"`
+	Parent string `json:"parent,omitempty"`
 	// Bandwidth is what the plan uses, which inference may put below DeclaredBandwidth.
 	Bandwidth         float64 `json:"bandwidth"`
 	DeclaredBandwidth float64 `json:"declared_bandwidth"`
@@ -99,7 +100,7 @@ func (c *Coordinator) Status() Status {
 func (v *View) linkStatus(i int, measured linkMeasurement) LinkStatus {
 	link, planned := v.state.Links[i], v.Plan.Links[i]
 	status := LinkStatus{
-		Name: link.Name, Bandwidth: planned.Bandwidth, DeclaredBandwidth: float64(v.Declared.Links[i].Bandwidth), Loss: link.Loss,
+		Name: link.Name, Parent: link.Parent, Bandwidth: planned.Bandwidth, DeclaredBandwidth: float64(v.Declared.Links[i].Bandwidth), Loss: link.Loss,
 		Headroom: planned.Headroom, OfferedLoad: planned.OfferedLoad, Load: planned.Load, Classes: []ClassStatus{}, OtherTraffic: v.otherTraffic(link),
 	}
 	if n := len(measured.history); n > 0 {

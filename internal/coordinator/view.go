@@ -19,9 +19,10 @@ type View struct {
 	Plan     *plan.Plan
 
 	planInput
-	gateways gateways
-	switches switchState
-	broker   []string
+	writtenPolicy plan.Policy
+	gateways      gateways
+	switches      switchState
+	broker        []string
 	// outcomes holds each member's part of the plan.
 	outcomes [][]plan.Outcome
 	replaced chan struct{}
@@ -102,9 +103,9 @@ func (v *View) connection(o plan.Outcome) int {
 	return o.Flow
 }
 
-// Preview returns the plan that would follow from changing links and the policy.
-// Each function edits a copy, and nothing is enforced.
-func (v *View) Preview(links map[string]func(*plan.Link) error, policy func(*plan.Policy) error) (*plan.Plan, error) {
+// Preview returns the view that would follow from changing links, the policy and,
+// unless they are nil, the rules. Each function edits a copy, and nothing is enforced.
+func (v *View) Preview(links map[string]func(*plan.Link) error, policy func(*plan.Policy) error, rules []plan.Rule) (*View, error) {
 	trial := &View{File: v.File, planInput: v.planInput}
 	trial.state.Links = slices.Clone(v.state.Links)
 	for name, change := range links {
@@ -116,8 +117,15 @@ func (v *View) Preview(links map[string]func(*plan.Link) error, policy func(*pla
 			return nil, err
 		}
 	}
-	if v.openFlow() {
-		trial.state.Policy.Drop = v.Declared.Policy.Drop
+	if rules != nil {
+		if err := checkRules(rules); err != nil {
+			return nil, err
+		}
+		trial.revalue(rules)
+	}
+	trial.state.Policy = v.writtenPolicy
+	if measure := v.writtenPolicy.Measure; measure != nil {
+		trial.state.Policy.Measure = new(*measure)
 	}
 	if err := policy(&trial.state.Policy); err != nil {
 		return nil, err
@@ -127,6 +135,5 @@ func (v *View) Preview(links map[string]func(*plan.Link) error, policy func(*pla
 	}
 	trial.state.Policy = v.File.LivePolicy(trial.state.Policy)
 	trial.adaptBehindSwitches()
-	err := trial.compute()
-	return trial.Plan, err
+	return trial, trial.compute()
 }

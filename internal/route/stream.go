@@ -116,6 +116,7 @@ func (s *Stream) Offer(item sched.Item) {
 	c, t := s.Client, s.Treatment()
 	c.table.Offers++
 	s.counts().Offered++
+	c.table.topics.stats[s.Topic.index].Offered++
 	if c.link != nil && c.address.IsValid() {
 		stats := c.link.class(t.Class)
 		stats.Offered++
@@ -175,8 +176,11 @@ func (s *Stream) Sent(item *sched.Item, since time.Duration) {
 	counts, c := s.counts(), s.Client
 	counts.Sent++
 	counts.SentBytes += uint64(len(item.Payload))
+	ofTopic := &c.table.topics.stats[s.Topic.index]
+	ofTopic.Sent++
 	if c.link != nil {
 		size, stats := s.Size(item), c.link.class(s.treatment.Class)
+		ofTopic.SentBytes += uint64(size)
 		stats.Sent++
 		stats.SentBytes += uint64(size)
 		if c.Transport != policy.Bridge {
