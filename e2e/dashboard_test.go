@@ -49,6 +49,8 @@ func TestDashboard(t *testing.T) {
 		{"lost connection", dashboardSite, dashboardReconnects},
 		{"silent connection", dashboardSite, dashboardNoticesSilence},
 		{"10,000 subscriptions", dashboardSite, dashboardPagesAndSearches},
+		{"100,000 topics, by keyboard", dashboardSite, dashboardWalksALargeTree},
+		{"rules", dashboardSite, dashboardEditsRules},
 		{"HTML in names, on a phone", dashboardMarkupSite, dashboardKeepsTextAsText},
 		{"token", dashboardSite + dashboardTokens, dashboardAsksForToken},
 		{"missing switch", dashboardSwitchSite, dashboardShowsMissingSwitch},
@@ -83,7 +85,10 @@ func dashboardFollowsTraffic(t *testing.T, server *deployment, tab *browserTab) 
 		}
 	})
 
-	tab.await("#matches", `flood tablet@\S+ \d [\d.]+ \d?\d\.\d% `)
+	tab.await("#matches", `flood tablet@\S+ weight 1 sample \d [\d.]+ \d?\d\.\d% \d\d\.\d% .* Partly shed`)
+	tab.await("#client-list", `tablet MQTT-SN from \S+ on default flood [\d.]+ \d\d\.\d%`)
+	tab.await("#branches tbody", `^flood 1 [\d.]+ [\d.]+ \d\d\.\d% ([6-9]\d\.\d|10\d)%$`)
+	tab.await(".class-keys", `Class \d\+? [1-9]`)
 	tab.await(".link summary", `100 kbit/s .* Plan sheds \d`)
 	tab.await(".link figcaption", `^Offered [1-9]\d\d% Carried (\d\d\.\d|1[01]\d)% Budget 99.0%`)
 	tab.await(".classes tbody", `^\d [\d.]+% [\d.]+% [\d.]+% [\d.]+ m?s [\d.]+ m?s$`)
@@ -104,7 +109,9 @@ func dashboardPreviewsThenApplies(t *testing.T, server *deployment, tab *browser
 	tab.expectRefusals("status of 422")
 	tab.do(chromedp.Navigate(server.url))
 	before := server.plan()
-	tab.await("#matches", "video chief .* ms "+regexp.QuoteMeta(before.Subscriptions[1].Reason)+"$")
+	tab.await("#matches", "video chief weight 1 sample .* ms All sent$")
+	tab.press("#matches tr:last-child .fold", kb.Enter)
+	tab.await("#matches .figures", "^"+regexp.QuoteMeta(before.Subscriptions[1].Reason)+" Planned to shed 0%$")
 
 	tab.enter("[name=bandwidth]", "10 MB/s")
 	tab.await("#what-if-problem", "may mean bytes")
@@ -215,9 +222,15 @@ topics: [{name: "<img src=x onerror=alert(1)>", rate: 100, size: 100}]
 
 func dashboardKeepsTextAsText(t *testing.T, server *deployment, tab *browserTab) {
 	const markup = "<img src=x onerror=alert(1)>"
-	postSubscriptions(server, "<b>bold</b>", []plan.Subscription{{Topic: markup, Deadline: plan.Duration(time.Minute)}, {Topic: strings.Repeat("W", 200)}})
+	postSubscriptions(server, "<b>bold</b>", []plan.Subscription{{Topic: markup, Deadline: plan.Duration(time.Minute)}, {Topic: strings.Repeat("W", 1000)}, {Topic: "door/\u202edesolc "}})
+	server.must("PUT /v1/rules", `[{"topic": "`+strings.Repeat("W", 1000)+`"}]`)
 	tab.do(chromedp.EmulateViewport(320, 640, chromedp.EmulateTouch), chromedp.Navigate(server.url))
 	tab.await("#matches", regexp.QuoteMeta(markup+" <b>bold</b> on <i>up/down</i>"))
+	assert.Regexp(t, ` W{36}…W{35} .* door/U\+202EdesolcU\+0020 `, tab.text("#matches"))
+	tab.await("#branches", regexp.QuoteMeta(markup))
+	tab.press("#matches .fold", kb.Enter)
+	tab.press("#rule-list input", kb.Enter)
+	tab.await("#rule-effects", "W…W")
 	assert.Equal(t, "<i>up/down</i> second", tab.text(".link h2"))
 	assert.Contains(t, tab.text("#warnings"), "<i>up/down</i>")
 	tab.enter("[name=bandwidth]", "20kbit")

@@ -49,14 +49,19 @@ const ask = (method, path, body) => send(method, path, body, AbortSignal.timeout
 const read = async (method, path, body) => (await ask(method, path, body)).json().catch(noAnswer);
 
 export const getHistory = async () => (await read('GET', 'v1/history')).links;
-export const getSubscriptions = (query) => read('GET', `v1/subscriptions?${new URLSearchParams(query)}`);
-export const preview = (change) => read('POST', 'v1/preview', change);
+const list = (what) => (query) => read('GET', `v1/${what}?${new URLSearchParams(query)}`);
+export const getSubscriptions = list('subscriptions');
+export const getClients = list('clients');
+export const getBranches = list('tree');
+export const getRules = async () => (await read('GET', 'v1/rules')).rules;
+export const preview = (whatIf) => read('POST', 'v1/preview', whatIf);
 
 // A change resolves to whether the gateways and switches have confirmed it.
-const patch = async (path, fields) => (await ask('PATCH', path, fields)).headers.get('Priodex-Enforcement') === 'enforced';
+const change = async (method, path, body) => (await ask(method, path, body)).headers.get('Priodex-Enforcement') === 'enforced';
 
-export const patchLink = (name, fields) => patch(`v1/links/${encodeURIComponent(name)}`, fields);
-export const patchPolicy = (fields) => patch('v1/policy', fields);
+export const patchLink = (name, fields) => change('PATCH', `v1/links/${encodeURIComponent(name)}`, fields);
+export const patchPolicy = (fields) => change('PATCH', 'v1/policy', fields);
+export const putRules = (rules) => change('PUT', 'v1/rules', { rules });
 
 // statuses yields each status event, and throws when the stream ends. It uses
 // fetch because an EventSource cannot send a token.

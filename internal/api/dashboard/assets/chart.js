@@ -1,4 +1,4 @@
-// Draws one link's offered and carried load over time.
+// Draws one link's offered and carried load over time, the carried load by class.
 
 import { html, render, svg } from './dom.js';
 import { clock, count, percent } from './format.js';
@@ -6,10 +6,15 @@ import { clock, count, percent } from './format.js';
 const shortestSpanMs = 30_000;
 const longestSpanMs = 300_000;
 // Samples come each second. A line is not drawn across a longer silence than this.
-const gapMs = 3500;
+const gapMs = 2500;
 const margin = { top: 10, right: 6, bottom: 24, left: 44 };
 
-const toSample = ({ time, offered_load: offered, load: carried }) => ({ time: Date.parse(time), offered, carried });
+const toSample = ({ time, offered_load: offered, load: carried, class_loads: loads = [] }) => ({ time: Date.parse(time), offered, carried, classes: inBands(loads) });
+
+// There are seven colours. The last stands for all lower classes too.
+const bands = [0, 1, 2, 3, 4, 5, 6];
+const sum = (loads) => loads.reduce((total, load) => total + load, 0);
+const inBands = (loads) => bands.map((band) => sum(loads.slice(band, band < bands.at(-1) ? band + 1 : undefined)));
 
 export class LoadChart {
   #samples = [];
@@ -106,7 +111,9 @@ export class LoadChart {
     const when = reading ? clock(reading.time) : 'no samples yet';
     render(this.#legend,
       key('offered', 'Offered', offered), key('carried', 'Carried', carried), key('budget', 'Budget', percent(this.#budget)),
-      html('time', {}, when));
+      html('time', {}, when),
+      html('span', { class: 'class-keys' }, bands.filter((band) => this.#samples.some(({ classes }) => classes[band] > 0))
+        .map((band) => key(`class-${band}`, `Class ${band}${band === bands.at(-1) ? '+' : ''}`, percent(reading.classes[band])))));
     this.#canvas.setAttribute('aria-label', `Load over time. ${when}: offered ${offered}, carried ${carried}. The arrow keys move through time.`);
   }
 }
@@ -114,10 +121,10 @@ export class LoadChart {
 function curves(run, x, y) {
   const points = (series) => run.map((sample) => `${x(sample.time)},${y(sample[series])}`);
   const [offered, carried] = [points('offered'), points('carried')];
-  const floor = [run.at(-1), run[0]].map(({ time }) => `${x(time)},${y(0)}`);
+  const above = (band) => run.map(({ time, classes }) => `${x(time)},${y(sum(classes.slice(0, band)))}`);
   return [
     svg('polygon', { class: 'offered', points: [...offered, ...carried.toReversed()].join(' ') }),
-    svg('polygon', { class: 'carried', points: [...carried, ...floor].join(' ') }),
+    bands.map((band) => svg('polygon', { class: `class-${band}`, points: [...above(band + 1), ...above(band).reverse()].join(' ') })),
     svg('polyline', { class: 'offered', points: offered.join(' ') }),
     svg('polyline', { class: 'carried', points: carried.join(' ') }),
   ];

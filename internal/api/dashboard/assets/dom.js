@@ -46,6 +46,20 @@ function update(present, wanted) {
   render(present, [...wanted.childNodes]);
 }
 
+// renderKeyed is render for rows that move. The focus stays with the element that has the same data-key.
+export function renderKeyed(parent, ...children) {
+  const key = parent.contains(document.activeElement) ? document.activeElement.dataset.key : undefined;
+  render(parent, children);
+  if (key !== undefined) [...parent.querySelectorAll('[data-key]')].find(({ dataset }) => dataset.key === key)?.focus({ preventScroll: true });
+}
+
+export function onKeyed(parent, act) {
+  parent.addEventListener('click', ({ target }) => {
+    const key = target.closest('[data-key]')?.dataset.key;
+    if (key !== undefined) act(key);
+  });
+}
+
 // A button that is turned off this way keeps the keyboard's focus.
 export const enable = (button, enabled) => button.setAttribute('aria-disabled', !enabled);
 

@@ -33,6 +33,22 @@ export function delay(ms) {
   return `${ms.toFixed(ms < 9.995 ? 2 : ms < 99.95 ? 1 : 0)} ms`;
 }
 
+const longestName = 72;
+// These hide, or reorder the text around them: controls, format characters, odd spaces, and a space at the end of a level.
+const unseen = /([\p{C}\p{Zl}\p{Zp}\p{Default_Ignorable_Code_Point}]|(?! )\p{Zs}|(?<=^|[ /]) | (?=$|\/))/u;
+
+// name shows what a user has named as it is: what cannot be seen is spelt out, and a long one loses its middle.
+export function name(text, kind = '') {
+  const letters = [...text];
+  const cut = letters.length > longestName;
+  const spelt = (letter) => `U+${letter.codePointAt(0).toString(16).toUpperCase().padStart(4, '0')}`;
+  const pieces = (part, mark) => part.split(unseen).map((piece, i) => (i % 2 ? mark(spelt(piece)) : piece));
+  let kept = cut ? `${letters.slice(0, longestName / 2).join('')}…${letters.slice(1 - longestName / 2).join('')}` : text;
+  if (kept.split(unseen).length > 13) kept = `${letters.slice(0, 6).join('')}…`; // each takes the room of six letters
+  return html('bdi', { class: kind, dir: 'ltr', ...(kept !== text && { title: pieces(text, (code) => `[${code}]`).join('') }) },
+    pieces(kept, (code) => html('mark', {}, code)));
+}
+
 export const absent = (why) => html('span', { class: 'quiet', title: why }, '–');
 
 export function predictedDelay({ delay_ms: ms }) {
@@ -44,7 +60,7 @@ export function utility({ utility: achieved, max_utility: most }) {
   return most > 0 ? percent(achieved / most) : absent('No subscription has traffic yet');
 }
 
-export const classBadge = (priority) => html('span', { class: `badge rank-${Math.min(priority, 3)}` }, priority);
+export const classBadge = (priority) => html('span', { class: `badge rank-${Math.min(priority, 3)}`, title: `Class ${priority}; 0 goes first` }, priority);
 
 // shareBar fills to the predicted share, and sets a tick at the measured one.
 export function shareBar(predicted, measured = null) {

@@ -1,7 +1,7 @@
 // Shows the gateways, with what they discard, and the switches.
 
 import { byId, html, render, showState } from './dom.js';
-import { count, counted, figure, sentence } from './format.js';
+import { count, counted, figure, name as shownName, sentence } from './format.js';
 
 // Discard rates are taken over this long.
 const windowMs = 10_000;
@@ -33,11 +33,11 @@ export function faults({ gateways, switches }) {
 
 // problems says why the plan is not in force, and what to do about it.
 export const problems = (status) => status.problems.map(({ subject, cause, remedy }) => html('li', { class: 'notice bad' },
-  html('strong', {}, 'The plan is not in force at ', html('bdi', {}, subject), '. '), `${sentence(cause)}\n${sentence(remedy)}`));
+  html('strong', {}, 'The plan is not in force at ', shownName(subject), '. '), `${sentence(cause)}\n${sentence(remedy)}`));
 
 function device(kind, name, state, facts, ...more) {
   return html('article', {},
-    html('header', {}, html('h3', {}, `${kind} `, html('bdi', { class: 'name' }, name)), showState(html('span', {}), ...state)),
+    html('header', {}, html('h3', {}, `${kind} `, shownName(name, 'name')), showState(html('span', {}), ...state)),
     html('p', { class: 'quiet' }, facts.filter(Boolean).join(' · ')),
     more);
 }

@@ -2,7 +2,7 @@
 
 import { LoadChart } from './chart.js';
 import { byId, html, render, showState } from './dom.js';
-import { absent, bitRate, classBadge, counted, delay, percent, predictedDelay, shareBar } from './format.js';
+import { absent, bitRate, classBadge, counted, delay, name as shownName, percent, predictedDelay, shareBar } from './format.js';
 
 // The cards of further links start folded, showing their summary line.
 const openAtFirst = 3;
@@ -31,7 +31,7 @@ export function showLinks(links, history) {
 function addCard(name) {
   const element = byId('link').content.firstElementChild.cloneNode(true);
   element.open = cards.size < openAtFirst;
-  render(element.querySelector('.name'), name);
+  render(element.querySelector('.name'), shownName(name));
   byId('links').append(element);
   const card = { element, chart: new LoadChart(element.querySelector('figure')) };
   cards.set(name, card);
@@ -43,9 +43,10 @@ function facts(link) {
   const inferred = link.bandwidth !== link.declared_bandwidth ? ` ${why}, of ${bitRate(link.declared_bandwidth)} declared` : '';
   return [
     bitRate(link.bandwidth) + inferred,
+    link.parent && ['inside ', shownName(link.parent)],
     link.loss > 0 && `${percent(link.loss)} loss`,
     link.offered_load > 0 && `${bitRate(link.offered_load * link.bandwidth)} expected`,
-  ].filter(Boolean).join(' · ');
+  ].filter(Boolean).map((fact, i) => [i > 0 && ' · ', fact]);
 }
 
 function condition({ offered_load: offered, load }) {
@@ -62,7 +63,7 @@ function classTable(classes) {
     html('thead', {},
       html('tr', { class: 'groups' },
         heading({ rowspan: 2 }, 'Class'),
-        heading({ rowspan: 2, class: 'number optional' }, 'Load'),
+        heading({ rowspan: 2, class: 'number optional' }, 'Planned load'),
         html('td', { rowspan: 2, class: 'gauge' }),
         heading({ scope: 'colgroup', colspan: 2 }, 'Delivered'),
         heading({ scope: 'colgroup', colspan: 2 }, 'Mean delay')),

@@ -2,11 +2,14 @@
 
 import * as api from './api.js';
 import { showBridges } from './bridges.js';
+import { clients } from './clients.js';
 import { byId, html, render, showState } from './dom.js';
 import { clock, count, sentence, utility } from './format.js';
 import { faults, problems, showHealth } from './health.js';
 import { showLinks } from './links.js';
+import { rules } from './rules.js';
 import { showSubscriptions } from './subscriptions.js';
+import { tree } from './tree.js';
 import { showWhatIf } from './whatif.js';
 
 const firstRetryMs = 250;
@@ -54,6 +57,7 @@ async function follow() {
     showLinks(status.links, history);
     showBridges(status);
     showSubscriptions(status, first);
+    for (const feed of [tree, clients, rules]) feed.tick(first);
     showWhatIf(status);
     showHealth(status, first);
     first = false;
