@@ -6,6 +6,7 @@ import (
 
 	"github.com/priodex/priodex/droprate"
 	"github.com/priodex/priodex/priority"
+	"github.com/priodex/priodex/queueing"
 )
 
 // These figures are the scheduler's.
@@ -79,6 +80,9 @@ func (a *allocation) adapt() {
 
 func (a *allocation) formQueues() (limits, []droprate.Flow) {
 	s, ls, curves := a.adaptive, a.newLimits(a.budget), make([]droprate.Flow, 0, a.count)
+	var offered queueing.Work
+	a.eachDemand(func(_ *receiver, d *demand) { offered = offered.Plus(d.traffic.work, d.passedLoad) })
+	residual := max(0, offered.Second) / max(2*offered.Load, 1e-100)
 	s.starts = make([]int, 0, a.count+1)
 	for i := range a.flows {
 		d, first := a.flows[i].members[0], len(s.queues)
@@ -91,23 +95,24 @@ func (a *allocation) formQueues() (limits, []droprate.Flow) {
 		for at := first; at < len(s.queues); at++ {
 			s.queues[at].part /= load
 			ls.add(at, d, s.queues[at].part)
-			curves = append(curves, d.curveOf(&s.queues[at].topicGroup))
+			curves = append(curves, d.curveOf(&s.queues[at].topicGroup, residual))
 		}
 	}
 	s.starts = append(s.starts, len(s.queues))
 	return ls, curves
 }
 
-// curveOf gives the utility by which the scheduler ranks a group's topics. It knows nothing of losses.
-func (d *demand) curveOf(g *topicGroup) droprate.Flow {
+// curveOf gives the utility by which the scheduler ranks a group's topics. It knows
+// nothing of losses. residual is the mean time until a busy link falls free.
+func (d *demand) curveOf(g *topicGroup, residual float64) droprate.Flow {
 	count := g.count
 	f := droprate.Flow{Weight: count * d.Utility.weight()}
 	switch {
 	case d.delivery() == DeliveryLatest:
-		// A value is sent at the age where weight·age²/(2·size) reaches the price of a byte.
+		// A value gets the next turn after the age at which weight·age²/(2·size) reaches the price of a byte.
 		weight, rate, passed := f.Weight, g.rate/count, g.passed(d.MaxRate)
 		f.Slope = func(share float64) float64 {
-			age := heldFor(rate, passed*max(share, 1e-12))
+			age := max(0, heldFor(rate, passed*max(share, 1e-12))-residual)
 			return weight * passed * rate * age * age / 2
 		}
 	case !d.isLog:

@@ -104,8 +104,9 @@ func TestAWildcardIsPredictedAsItsTopicsAre(t *testing.T) {
 }
 
 func TestStalenessIsPredicted(t *testing.T) {
-	for _, flood := range []string{"load/0", "load/200"} {
+	for _, flood := range []string{"load/0", "load/200", "large"} {
 		state := adaptive(delivered(worth("load/10", 1), plan.DeliveryLatest), worth(flood, 2))
+		state.Topics = append(state.Topics, plan.Topic{Name: "large", Rate: 40, Size: 5000})
 		state.Links[0].Delay = 20 * millisecond
 		out := simulate(t, state, 200_000).Subscriptions[0]
 		require.NotNil(t, out.StalenessMS)
