@@ -74,9 +74,10 @@ type TopicStats struct {
 	// Bytes and SquaredBytes sum the payload sizes and their squares.
 	Bytes        uint64  `json:"bytes"`
 	SquaredBytes float64 `json:"squared_bytes"`
-	// Offered and Sent count the clients' copies. SentBytes is what those sent take on their links.
+	// Offered, Sent and GivenUp count the clients' copies. SentBytes is what those sent take on their links.
 	Offered   uint64 `json:"offered,omitempty"`
 	Sent      uint64 `json:"sent,omitempty"`
+	GivenUp   uint64 `json:"given_up,omitempty"`
 	SentBytes uint64 `json:"sent_bytes,omitempty"`
 }
 

@@ -42,7 +42,11 @@ func getFlows(c *call) (any, error)   { return flowList{c.term.Flows()}, nil }
 
 func searchSubscriptions(c *call) (any, error) {
 	view := c.term.View()
-	total, found, err := find(c, view.Plan.Subscriptions, defaultPage, func(o *plan.Outcome) [3]string { return [3]string{o.Subscriber, o.Topic, o.Link} })
+	var hidden map[int]bool
+	if c.URL.Query().Has("compact") {
+		hidden = view.Hollow()
+	}
+	total, found, err := find(c, view.Plan.Subscriptions, hidden, defaultPage, func(o *plan.Outcome) [3]string { return [3]string{o.Subscriber, o.Topic, o.Link} })
 	return subscriptionPage{total, c.term.Describe(view, found)}, err
 }
 
@@ -53,7 +57,7 @@ func searchCounts(c *call) (any, error) {
 
 // search pages through the items whose names contain every word of q.
 func search[T any](c *call, items []T, size int, names func(*T) [3]string) (total int, page []T, err error) {
-	total, found, err := find(c, items, size, names)
+	total, found, err := find(c, items, nil, size, names)
 	page = make([]T, len(found))
 	for i, index := range found {
 		page[i] = items[index]
@@ -61,8 +65,8 @@ func search[T any](c *call, items []T, size int, names func(*T) [3]string) (tota
 	return total, page, err
 }
 
-// find is search by indexes. A page has the given size unless the request says another.
-func find[T any](c *call, items []T, size int, names func(*T) [3]string) (total int, page []int, err error) {
+// find is search by indexes, of which some may be hidden. A page has the given size unless the request says another.
+func find[T any](c *call, items []T, hidden map[int]bool, size int, names func(*T) [3]string) (total int, page []int, err error) {
 	offset, err := c.number("offset", 0, math.MaxInt32)
 	if err != nil {
 		return 0, nil, err
@@ -73,7 +77,7 @@ func find[T any](c *call, items []T, size int, names func(*T) [3]string) (total 
 	}
 	words := strings.Fields(strings.ToLower(c.URL.Query().Get("q")))
 	for i := range items {
-		if !mentions(names(&items[i]), words) {
+		if hidden[i] || !mentions(names(&items[i]), words) {
 			continue
 		}
 		if total++; total > offset && len(page) < limit {

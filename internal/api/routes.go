@@ -42,7 +42,7 @@ func routes() []route {
 		{"POST", "/v1/intents/{subscriber}/reports", subscriber, "Report what was received", wire.Report{}, nil, nil, postReport},
 
 		{"GET", "/v1/plan", operator, "Get the plan", nil, plan.Plan{}, nil, getPlan},
-		{"GET", "/v1/subscriptions", operator, "Search the plan's subscriptions", nil, subscriptionPage{}, paging, searchSubscriptions},
+		{"GET", "/v1/subscriptions", operator, "Search the plan's subscriptions", nil, subscriptionPage{}, append(paging, "compact"), searchSubscriptions},
 		{"GET", "/v1/counts", operator, "Search what became of each subscription's events", nil, countPage{}, paging, searchCounts},
 		{"GET", "/v1/status", operator, "Get predictions beside measurements", nil, coordinator.Status{}, nil, getStatus},
 		{"GET", "/v1/history", operator, "Get five minutes of each link's load", nil, history{}, nil, getHistory},

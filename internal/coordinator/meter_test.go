@@ -37,3 +37,9 @@ func TestHistoryHasAGapWhileALinksGatewayIsUnheard(t *testing.T) {
 		}
 	}
 }
+
+func TestAWaitingEventIsNotLostButABacklogIsNotSent(t *testing.T) {
+	assert.InDelta(t, 1, sentShare(policy.Counts{Offered: 12, Sent: 11}), 0)
+	assert.InDelta(t, 11.0/12, sentShare(policy.Counts{Offered: 12, Sent: 11, Expired: 1}), 0)
+	assert.InDelta(t, 0.5, sentShare(policy.Counts{Offered: 1000, Sent: 500}), 0.03)
+}

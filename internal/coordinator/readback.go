@@ -81,10 +81,25 @@ func (c *Coordinator) Describe(v *View, indexes []int) []Subscription {
 		}
 		// A wildcard whose topics all have entries of their own has no traffic left.
 		if measured := r.measured(parts[o.Topic], v.loss(o.Link)); measured != nil && (o.Rate > 0 || !topic.HasWildcard(o.Topic)) {
-			measured.AllClients, list[i].Measured = true, measured
+			list[i].Measured = &Measured{Rate: measured.Rate, SuccessRate: measured.SuccessRate, AllClients: true}
 		}
 	}
 	return list
+}
+
+// Hollow returns the indexes in the plan of plain clients' wildcards whose traffic is all listed topic by topic.
+func (v *View) Hollow() map[int]bool {
+	hollow, first := map[int]bool{}, 0
+	for at, outcomes := range v.outcomes {
+		for i := 0; v.members[at].unclaimed != nil && i < len(outcomes); i++ {
+			covers := func(o plan.Outcome) bool { return o.Rate > 0 && topic.Covers(outcomes[i].Topic, o.Topic) }
+			if outcomes[i].Rate == 0 && topic.HasWildcard(outcomes[i].Topic) && slices.ContainsFunc(outcomes, covers) {
+				hollow[first+i] = true
+			}
+		}
+		first += len(outcomes)
+	}
+	return hollow
 }
 
 // isPart reports whether a planned filter stands for only some of the events of a client's own filter.
@@ -104,12 +119,12 @@ func (r *recent) countsOf(m member, s plan.Subscriber, filter string) policy.Cou
 // countsUnder sums the topics that match a filter, and fall to the same rule as it does.
 func (r *recent) countsUnder(filter string, ruleOf func(string) int) policy.Counts {
 	if !topic.HasWildcard(filter) {
-		return policy.Counts{Offered: r.topics[filter].Offered, Sent: r.topics[filter].Sent}
+		return countsOfTopic(r.topics[filter])
 	}
 	var counts policy.Counts
 	for name, t := range r.topics {
 		if t.Offered > 0 && topic.Covers(filter, name) && ruleOf(name) == ruleOf(filter) {
-			counts.Add(policy.Counts{Offered: t.Offered, Sent: t.Sent})
+			counts.Add(countsOfTopic(t))
 		}
 	}
 	return counts

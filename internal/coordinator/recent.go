@@ -77,10 +77,14 @@ func (r *recent) addTopics(before, after []policy.TopicStats) {
 		}
 		if was := old[t.Name]; was != nil && was.Events <= t.Events && was.Offered <= t.Offered && was.SentBytes <= t.SentBytes { // else it restarted
 			t.Events, t.Offered, t.Sent, t.SentBytes = t.Events-was.Events, t.Offered-was.Offered, t.Sent-was.Sent, t.SentBytes-was.SentBytes
+			t.GivenUp -= min(t.GivenUp, was.GivenUp)
 		}
 		sum := r.topics[t.Name]
 		// Gateways on one broker see the same publications, and send copies of their own.
-		r.topics[t.Name] = policy.TopicStats{Events: max(sum.Events, t.Events), Offered: sum.Offered + t.Offered, Sent: sum.Sent + t.Sent, SentBytes: sum.SentBytes + t.SentBytes}
+		r.topics[t.Name] = policy.TopicStats{
+			Events: max(sum.Events, t.Events), Offered: sum.Offered + t.Offered, Sent: sum.Sent + t.Sent,
+			GivenUp: sum.GivenUp + t.GivenUp, SentBytes: sum.SentBytes + t.SentBytes,
+		}
 	}
 }
 
@@ -119,15 +123,22 @@ func (r *recent) measured(c policy.Counts, loss float64) *Measured {
 		return nil
 	}
 	return &Measured{
-		Rate: float64(c.Offered) / r.seconds, SuccessRate: min(1, float64(c.Sent)/float64(c.Offered)) * (1 - loss),
+		Rate: float64(c.Offered) / r.seconds, SuccessRate: sentShare(c) * (1 - loss),
 		ReplacedRate: float64(c.Replaced) / r.seconds, ExpiredRate: float64(c.Expired) / r.seconds, ShedRate: float64(c.Shed) / r.seconds,
 	}
 }
 
-// ratio is nil for a share of nothing.
-func ratio(part, whole float64) *float64 {
-	if whole <= 0 {
-		return nil
+// sentShare leaves out the few events that happen to be waiting, so that an
+// alarm in its queue does not read as lost. A backlog beyond that counts as not sent.
+func sentShare(c policy.Counts) float64 {
+	const few, part = 2, 0.05
+	decided := max(float64(c.Sent+c.Replaced+c.Expired+c.Shed), (1-part)*float64(c.Offered)-few)
+	if decided <= 0 {
+		return 0
 	}
-	return new(min(1, part/whole))
+	return float64(c.Sent) / decided
+}
+
+func countsOfTopic(t policy.TopicStats) policy.Counts {
+	return policy.Counts{Offered: t.Offered, Sent: t.Sent, Shed: t.GivenUp}
 }

@@ -80,7 +80,9 @@ func (v *View) RuleEffects() []RuleEffect {
 		if i < len(v.state.Rules) {
 			effects[i].Topic = v.state.Rules[i].Topic
 		}
-		effects[i].SuccessRate = ratio(sent[i], effects[i].Rate)
+		if effects[i].Rate > 0 {
+			effects[i].SuccessRate = new(sent[i] / effects[i].Rate)
+		}
 	}
 	return effects
 }

@@ -22,7 +22,7 @@ type Branch struct {
 	// SuccessRate is the share of the clients' copies that was sent, or nil if there were none.
 	SuccessRate *float64 `json:"success_rate"`
 
-	offered, sent float64
+	copies policy.Counts
 }
 
 // Branches returns what lies one level below a path, which is empty or ends in a slash, in no order.
@@ -66,12 +66,15 @@ func (c *Coordinator) Branches(path string) []Branch {
 		}
 	}
 	for i := range branches {
-		branches[i].Load, branches[i].SuccessRate = branches[i].BitRate/max(1, bandwidth), ratio(branches[i].sent, branches[i].offered)
+		b := &branches[i]
+		if b.Load = b.BitRate / max(1, bandwidth); b.copies.Offered > 0 {
+			b.SuccessRate = new(sentShare(b.copies))
+		}
 	}
 	return branches
 }
 
 func (b *Branch) add(t policy.TopicStats, seconds float64) {
 	b.Topics, b.Rate, b.BitRate = b.Topics+1, b.Rate+float64(t.Events)/seconds, b.BitRate+8*float64(t.SentBytes)/seconds
-	b.offered, b.sent = b.offered+float64(t.Offered), b.sent+float64(t.Sent)
+	b.copies.Add(countsOfTopic(t))
 }

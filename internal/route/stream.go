@@ -116,7 +116,7 @@ func (s *Stream) Offer(item sched.Item) {
 	c, t := s.Client, s.Treatment()
 	c.table.Offers++
 	s.counts().Offered++
-	c.table.topics.stats[s.Topic.index].Offered++
+	c.table.topics.statsOf(s.Topic).Offered++
 	if c.link != nil && c.address.IsValid() {
 		stats := c.link.class(t.Class)
 		stats.Offered++
@@ -176,7 +176,7 @@ func (s *Stream) Sent(item *sched.Item, since time.Duration) {
 	counts, c := s.counts(), s.Client
 	counts.Sent++
 	counts.SentBytes += uint64(len(item.Payload))
-	ofTopic := &c.table.topics.stats[s.Topic.index]
+	ofTopic := c.table.topics.statsOf(s.Topic)
 	ofTopic.Sent++
 	if c.link != nil {
 		size, stats := s.Size(item), c.link.class(s.treatment.Class)
@@ -220,6 +220,7 @@ func (s *Stream) drop(q *sched.Queue, why Reason, match func(*sched.Item) bool) 
 
 func (s *Stream) count(why Reason) {
 	s.Client.table.Discard(why)
+	s.Client.table.topics.statsOf(s.Topic).GivenUp++
 	switch counts := s.counts(); why {
 	case Replaced:
 		counts.Replaced++

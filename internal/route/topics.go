@@ -45,6 +45,14 @@ type Topic struct {
 	usedAt    time.Duration
 }
 
+// statsOf returns a topic's counters. A session may settle an event after its topic has been forgotten.
+func (t *topicTable) statsOf(of *Topic) *policy.TopicStats {
+	if int(of.index) < len(t.list) && t.list[of.index] == of {
+		return &t.stats[of.index]
+	}
+	return new(policy.TopicStats)
+}
+
 // Intern returns the table's copy of a name, so that one copy serves all its subscribers.
 func (t *Table) Intern(name string) string {
 	if known := t.topics.byName[name]; known != nil {

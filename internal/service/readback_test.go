@@ -1,6 +1,7 @@
 package service_test
 
 import (
+	"math"
 	"net/http"
 	"strings"
 	"testing"
@@ -77,13 +78,14 @@ func TestClientsSubscriptionsAndTheTreeAreMeasured(t *testing.T) {
 	s.do("PATCH /v1/policy", `{"drop": "adaptive"}`)
 	listen(t, mqttsn.Config{Gateway: s.MQTTSN, ClientID: "tablet"}, 0, "hall/#")
 	s.outcome("tablet", "hall/flood")
-	publish(t, s.MQTT, "hall/alarm", 10)
-	publish(t, s.MQTT, "hall/flood", 40)
 
+	// Measurements are of the last seconds, so the traffic goes on until they show it.
 	var clients []coordinator.Client
-	testenv.Await(t, "all 50 events to be counted", func() bool {
+	testenv.Await(t, "a fifth of the events to be counted as sent", func() bool {
+		publish(t, s.MQTT, "hall/alarm", 10)
+		publish(t, s.MQTT, "hall/flood", 40)
 		clients = decode[struct{ Clients []coordinator.Client }](t, s.do("GET /v1/clients?q=tablet", "")).Clients
-		return len(clients) == 1 && clients[0].Measured != nil && clients[0].Measured.SuccessRate == 11.0/50
+		return len(clients) == 1 && clients[0].Measured != nil && math.Abs(clients[0].Measured.SuccessRate-0.2) < 0.03
 	})
 	assert.Equal(t, []string{"mqttsn", "radio", "hall/#"}, []string{clients[0].Transport, clients[0].Link, clients[0].Subscriptions[0].Filter})
 
@@ -93,7 +95,9 @@ func TestClientsSubscriptionsAndTheTreeAreMeasured(t *testing.T) {
 			shares[row.Topic] = row.Measured.SuccessRate
 		}
 	}
-	assert.Equal(t, map[string]float64{"hall/alarm": 1, "hall/flood": 1.0 / 40}, shares)
+	assert.InDeltaMapValues(t, map[string]float64{"hall/alarm": 1, "hall/flood": 0}, shares, 0.03)
+	assert.Contains(t, s.do("GET /v1/subscriptions", ""), `"total":3`)
+	assert.Contains(t, s.do("GET /v1/subscriptions?compact", ""), `"total":2`)
 
 	tree := func(query string) []coordinator.Branch {
 		return decode[struct{ Branches []coordinator.Branch }](t, s.do("GET /v1/tree?"+query, "")).Branches
@@ -101,6 +105,6 @@ func TestClientsSubscriptionsAndTheTreeAreMeasured(t *testing.T) {
 	assert.Equal(t, 2, tree("")[0].Topics)
 	leaves := tree("path=hall/&sort=-load")
 	assert.Equal(t, "hall/alarm", leaves[0].Name)
-	assert.InEpsilon(t, 10*leaves[1].Load, leaves[0].Load, 1e-9)
+	assert.InEpsilon(t, leaves[0].Rate*(50+49)*8/10e6, leaves[0].Load, 0.1)
 	assert.Equal(t, "hall/flood", tree("path=hall&sort=-rate&limit=1")[0].Name)
 }

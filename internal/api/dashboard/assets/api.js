@@ -50,7 +50,7 @@ const read = async (method, path, body) => (await ask(method, path, body)).json(
 
 export const getHistory = async () => (await read('GET', 'v1/history')).links;
 const list = (what) => (query) => read('GET', `v1/${what}?${new URLSearchParams(query)}`);
-export const getSubscriptions = list('subscriptions');
+export const getSubscriptions = (query) => list('subscriptions')({ ...query, compact: '' });
 export const getClients = list('clients');
 export const getBranches = list('tree');
 export const getRules = async () => (await read('GET', 'v1/rules')).rules;

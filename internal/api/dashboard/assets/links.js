@@ -63,7 +63,7 @@ function classTable(classes) {
     html('thead', {},
       html('tr', { class: 'groups' },
         heading({ rowspan: 2 }, 'Class'),
-        heading({ rowspan: 2, class: 'number optional' }, 'Planned load'),
+        heading({ rowspan: 2, class: 'number optional' }, ['Planned', html('br', {}), 'load']),
         html('td', { rowspan: 2, class: 'gauge' }),
         heading({ scope: 'colgroup', colspan: 2 }, 'Delivered'),
         heading({ scope: 'colgroup', colspan: 2 }, 'Mean delay')),
