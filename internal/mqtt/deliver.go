@@ -34,13 +34,8 @@ func (s *session) Accept(stream *route.Stream, item sched.Item) (bool, route.Rea
 	case c != nil && c.isBehind():
 		s.behind = c
 	}
-	switch {
-	case s.kept == nil || s.restoring:
-	case item.QoS > 0:
+	if item.QoS > 0 && !s.restoring {
 		s.kept.Hold(item.Event, item.QoS, item.Retain)
-	case item.Event.QoS > 0 && !s.client.Adaptive(): // the plan may have downgraded an event that was waiting
-		s.kept.Drop(item.Event, 1)
-		s.kept.Drop(item.Event, 2)
 	}
 	return true, 0
 }
@@ -106,7 +101,7 @@ func (s *session) Send(stream *route.Stream, q *sched.Queue) int {
 		stream.Sent(&item, s.joined)
 	}
 	if c.buffered() > before {
-		c.flushEvent()
+		c.flushEvent(stream.Treatment().Deadline)
 	}
 	return c.onLink(before, size)
 }

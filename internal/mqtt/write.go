@@ -51,6 +51,8 @@ type output struct {
 	// retry asks a full window again, and gather ends the wait for more events.
 	retry, gather *time.Timer
 	gathering     bool
+	// haste shortens gatherFor to an eighth of the tightest deadline so far.
+	haste time.Duration
 	pace
 }
 
@@ -121,16 +123,23 @@ func (c *conn) onLink(before, size int) int {
 	return total
 }
 
-// flushEvent starts a write, unless the event had better wait for others.
-func (c *conn) flushEvent() {
+// flushEvent starts a write, unless the event had better wait for others. What
+// is gathered then reaches the link at once, so a short deadline bounds that too.
+func (c *conn) flushEvent(deadline time.Duration) {
 	client := c.session.client
 	if !client.Paced() || c.writing || c.room <= 0 || client.Idle() {
 		c.flush()
-	} else if payload, _ := c.segment(); c.buffered() >= payload*3/4 {
+		return
+	}
+	if deadline > 0 {
+		c.haste = max(c.haste, gatherFor-deadline/8)
+	}
+	wait := gatherFor - c.haste
+	if payload, _ := c.segment(); c.buffered() >= payload*3/4 || client.Transmission(c.buffered()) >= wait*3/4 {
 		c.flush()
 	} else if !c.gathering {
 		c.gathering = true
-		c.arm(&c.gather, gatherFor, (*conn).endGathering)
+		c.arm(&c.gather, wait, (*conn).endGathering)
 	}
 }
 
