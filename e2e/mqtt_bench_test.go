@@ -68,22 +68,29 @@ func BenchmarkMQTT(b *testing.B) {
 	}
 }
 
-// BenchmarkMQTTIdle gives the peak memory of `serve` with 10,000 connections, each with a subscription that has had an event.
+// BenchmarkMQTTIdle gives the peak memory of `serve` with 10,000 idle connections: bare, each
+// with a subscription to a topic of its own, and after an event on each of those topics.
 func BenchmarkMQTTIdle(b *testing.B) {
-	d := newDeployment(b, "").start()
 	const connections = 10_000
-	for i := range connections {
-		w, name := mqtttest.DialWire(b, d.mqtt, packet.Connect{Version: packet.V311, CleanStart: true, KeepAlive: 600}), fmt.Sprint("idle/", i)
-		w.Subscribe(name, 0)
-		w.Publish(mqtttest.Event(name, 0, "1"))
-		w.Receive(1)
+	for stage, name := range []string{"bare", "subscribed", "used"} {
+		b.Run(name, func(b *testing.B) {
+			d := newDeployment(b, "").start()
+			for i := range connections {
+				w, own := mqtttest.DialWire(b, d.mqtt, packet.Connect{Version: packet.V311, CleanStart: true, KeepAlive: 600}), fmt.Sprint("idle/", i)
+				if stage >= 1 {
+					w.Subscribe(own, 0)
+				}
+				if stage >= 2 {
+					w.Publish(mqtttest.Event(own, 0, "1"))
+					w.Receive(1)
+				}
+			}
+			time.Sleep(5 * time.Second) // for the coordinator's rounds
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(d.peakMB(), "MB")
+			require.EqualValues(b, connections, d.numberAfter(`priodex_gateway_clients\S*`, d.must("GET /metrics", "")))
+		})
 	}
-	testenv.Await(b, "a plan for all", func() bool {
-		return d.numberAfter("priodex_gateway_clients\\S*", d.must("GET /metrics", "")) == connections
-	})
-	time.Sleep(5 * time.Second) // for the coordinator's rounds
-	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(d.peakMB(), "MB")
 }
 
 func TestMQTTLoadArrivesWholeInEveryShape(t *testing.T) {

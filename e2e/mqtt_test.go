@@ -181,3 +181,34 @@ func TestMQTTJSInChromium(t *testing.T) {
 	})
 	assert.Equal(t, "1,100001,200001,1,100001,200001", result)
 }
+
+func TestAGatewayOnTheEmbeddedBrokerIsNoSubscriberOfItsLink(t *testing.T) {
+	t.Parallel()
+	d := newDeployment(t, "links: [{name: radio, bandwidth: 8kbit}]\nrules: [{topic: video, max_rate: 1}]").start()
+	for _, flags := range [][]string{nil, {"--client-id", "edge"}} {
+		_, address := mqttGateway(t, d.mqtt, flags...)
+		w, publisher := mqtttest.DialWire(t, address, packet.Connect{}), mqtttest.DialWire(t, d.mqtt, packet.Connect{})
+		w.Subscribe("video", 0)
+		for range 100 { // 100 s of the link
+			publisher.Publish(mqtttest.Event("video", 0, strings.Repeat("x", 1000)))
+		}
+		w.Receive(100)
+	}
+	assert.Empty(t, d.plan().Subscriptions)
+}
+
+func TestAGatewayWithNoCoordinatorGoesByItsRules(t *testing.T) {
+	t.Parallel()
+	_, address := mqttGateway(t, mqtttest.Mosquitto(t).Address,
+		"--config", mqtttest.WriteFile(t, "gateway.yaml", "rules: [{topic: position, delivery: latest, max_rate: 1}]"))
+	w := mqtttest.DialWire(t, address, packet.Connect{})
+	w.Subscribe("position", 0)
+	for i := range 100 {
+		w.Publish(mqtttest.Event("position", 0, fmt.Sprint(i)))
+	}
+	got := 1
+	for string(w.Receive(1)[0].Payload) != "99" {
+		got++
+	}
+	assert.Less(t, got, 10)
+}

@@ -82,6 +82,7 @@ func (c *command) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	c.applyRules(m, file)
 	g := m.Gateway
 	c.MQTTSN, c.MQTT = file.Listen.MQTTSN, file.Listen.MQTTGateway // a reload is judged by the addresses in use
 
@@ -162,7 +163,18 @@ func (c *command) reload(m *messaging.Messaging) {
 		slog.Error("configuration refused", "error", err)
 		return
 	}
+	c.applyRules(m, file)
 	slog.Info("configuration reloaded; all but the bridges, who may connect, and their rights, takes a restart")
+}
+
+// applyRules leaves them to the coordinator, if there is one.
+func (c *command) applyRules(m *messaging.Messaging, file *config.File) {
+	if len(c.Coordinator) > 0 {
+		return
+	}
+	if err := m.ApplyRules(file); err != nil {
+		slog.Error("the rules are not in force", "error", err)
+	}
 }
 
 func (c *command) following(advertise string) (following remote.Config, err error) {
