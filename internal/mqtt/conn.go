@@ -76,7 +76,7 @@ func (c *conn) readOn(err error) {
 		for err == nil {
 			err = c.read()
 		}
-		c.hub.Lock()
+		c.lockToRead()
 		if !errors.Is(err, os.ErrDeadlineExceeded) || c.session == nil {
 			break
 		}

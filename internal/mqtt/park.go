@@ -14,6 +14,7 @@ type parking struct {
 	// heardAt is when bytes last came, and keepAlive rings when a parked connection has been silent for too long.
 	heardAt   time.Duration
 	keepAlive *time.Timer
+	started   chan struct{}
 	// key is the poller's for the socket, once that is watched.
 	key               int32
 	parkable, watched bool
@@ -57,12 +58,31 @@ func (c *conn) unpark() {
 	c.running.Go(func() { c.readOn(nil) })
 }
 
+// unparkAll starts each reader once the one before has the lock, so that packets are handled in the order
+// of their arrival. A client may count on that when it subscribes on one connection and publishes on another.
 func (s *Server) unparkAll(keys []int32) {
-	s.hub.Do(func() {
-		for _, key := range keys {
-			if c := s.parked[key]; c != nil {
+	const patience = time.Millisecond
+	for _, key := range keys {
+		started := make(chan struct{})
+		s.hub.Do(func() {
+			if c := s.parked[key]; c == nil {
+				close(started)
+			} else {
+				c.started = started
 				c.unpark()
 			}
+		})
+		select {
+		case <-started:
+		case <-time.After(patience):
 		}
-	})
+	}
+}
+
+// lockToRead takes the lock for a reader.
+func (c *conn) lockToRead() {
+	if c.hub.Lock(); c.started != nil {
+		close(c.started)
+		c.started = nil
+	}
 }

@@ -88,7 +88,7 @@ func (c *conn) read() error {
 
 // take handles the whole packets in data, and returns the rest.
 func (c *conn) take(data []byte) []byte {
-	c.hub.Lock()
+	c.lockToRead()
 	defer c.hub.Unlock()
 	since, waited := c.table.Offers, time.Duration(0)
 	for c.ended == nil {
