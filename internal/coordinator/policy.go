@@ -44,7 +44,8 @@ func (v *View) gatewayPolicy(name string) policy.Policy {
 	for _, t := range v.state.Topics {
 		p.Topics = append(p.Topics, policy.Traffic{Name: t.Name, Rate: t.Rate, Size: t.Size})
 	}
-	flows := map[endpoint]int{}
+	flows := make(map[endpoint]int, len(v.members))
+	p.Flows = slices.Grow(p.Flows, len(v.members))
 	for at, m := range v.members {
 		if m.gateway != name || len(v.outcomes[at]) == 0 || v.outcomes[at][0].Link == "" && m.plain.IsValid() {
 			continue

@@ -236,7 +236,7 @@ func (s *Store) write() (err error) {
 		b.waiters = append(b.waiters, s.next.waiters...)
 		s.next = &batch{records: b.records, bytes: b.bytes}
 	}
-	for i := 0; i < len(b.waiters); i++ { // a waiter may add another
+	for i := 0; i < len(b.waiters); i++ { //nolint:intrange // a waiter may add another
 		b.waiters[i](err)
 	}
 	s.writing = nil

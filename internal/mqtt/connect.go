@@ -131,7 +131,10 @@ func (c *conn) join(p *packet.Connect) {
 	if connack.SessionPresent = s != nil; s == nil {
 		s = c.newSession(p.ClientID)
 	}
-	s.attach(c, expiry, p.Will)
+	asItWas := connack.SessionPresent && s.expiry == expiry && s.user == c.user()
+	if s.attach(c, expiry, p.Will); asItWas { // it is on disk already, and the rest can follow
+		changes = c.store.Changes()
+	}
 	c.recognizeGateway(p)
 	// A disk that fails must not keep a subscriber from its events, so the client is let in either way.
 	c.afterChanges(changes, func(error) {

@@ -27,7 +27,7 @@ func fuzzPacket(kind, b byte) packet.Packet {
 	case 0, 1, 2:
 		return &packet.Publish{Message: m, ID: id, Alias: uint16(b >> 7)}
 	case 3, 4, 5:
-		return &packet.Ack{Kind: packet.PUBACK + packet.Type(b>>2&3), ID: id, Reason: packet.Reason(b & b << 1 & 0x80)}
+		return &packet.Ack{Kind: packet.PUBACK + packet.Type(b>>2&3), ID: id, Reason: packet.Reason(b >> 7 * (b >> 6 & 1) << 7)}
 	case 6, 7:
 		p := &packet.Subscribe{ID: id, Subscriptions: []packet.Subscription{{Filter: filter, QoS: qos}}}
 		if b&0x40 != 0 {

@@ -22,9 +22,9 @@ import (
 
 func TestPahoForGoOnEveryTransport(t *testing.T) {
 	pki := mqtttest.NewPKI(t)
-	clear, secure := plain(t), start(t, mqtt.Config{TLS: &tls.Config{Certificates: pki.Certificates}}, nil)
+	open, secure := plain(t), start(t, mqtt.Config{TLS: &tls.Config{Certificates: pki.Certificates}}, nil)
 	large := strings.Repeat("x", 300_000)
-	for scheme, s := range map[string]*site{"tcp": clear, "ws": clear, "tls": secure, "wss": secure} {
+	for scheme, s := range map[string]*site{"tcp": open, "ws": open, "tls": secure, "wss": secure} {
 		for _, version := range []uint{3, 4} {
 			client := paho.NewClient(paho.NewClientOptions().AddBroker(scheme + "://" + s.Addr().String()).
 				SetClientID("me").SetProtocolVersion(version).SetTLSConfig(&tls.Config{RootCAs: pki.Pool}).SetAutoReconnect(false))
@@ -42,9 +42,9 @@ func TestPahoForGoOnEveryTransport(t *testing.T) {
 			client.Disconnect(1000)
 		}
 	}
-	_, err := tls.Dial("tcp", clear.Addr().String(), &tls.Config{RootCAs: pki.Pool})
+	_, err := tls.Dial("tcp", open.Addr().String(), &tls.Config{RootCAs: pki.Pool})
 	require.Error(t, err)
-	clear.log.Await(t, "it speaks TLS")
+	open.log.Await(t, "it speaks TLS")
 }
 
 func TestPahoForGoInMQTT5(t *testing.T) {

@@ -27,11 +27,12 @@ func (s *session) setReceived(id uint16, state receipt) {
 	if s.conn != nil && s.received[id] == receivedHere {
 		s.conn.unreleased--
 	}
-	if state == notReceived {
+	switch {
+	case state == notReceived:
 		delete(s.received, id)
-	} else if s.received == nil {
+	case s.received == nil:
 		s.received = map[uint16]receipt{id: state}
-	} else {
+	default:
 		s.received[id] = state
 	}
 	if state == receivedHere {
@@ -86,7 +87,8 @@ func (c *conn) publish(frame packet.Frame) error {
 	if c.embedded == nil {
 		return c.forward(*m, ack)
 	}
-	return c.route(m, ack)
+	c.route(m, ack)
+	return nil
 }
 
 // resolve checks what only MQTT 5 has, and puts the topic in place of its alias.
@@ -131,7 +133,7 @@ func checkMessage(m *message.Message) error {
 }
 
 // route hands a message to the embedded broker.
-func (c *conn) route(m *message.Message, ack packet.Ack) error {
+func (c *conn) route(m *message.Message, ack packet.Ack) {
 	s, changes, appends := c.session, c.store.Changes(), c.hub.Spool.Appends()
 	err := c.store.Err()
 	if m.QoS < 2 || s.kept == nil || err == nil { // otherwise its packet id could not be kept
@@ -140,9 +142,9 @@ func (c *conn) route(m *message.Message, ack packet.Ack) error {
 	switch {
 	case err != nil:
 		c.refuse(ack, m.QoS, route.NotKept, errNotKept)
-		return nil
+		return
 	case m.QoS == 0:
-		return nil
+		return
 	case m.QoS == 2:
 		s.setReceived(ack.ID, receivedHere)
 	}
@@ -154,7 +156,6 @@ func (c *conn) route(m *message.Message, ack packet.Ack) error {
 	default:
 		c.answer(ack)
 	}
-	return nil
 }
 
 // forward hands a message to an outside broker, and answers when that has.

@@ -96,10 +96,10 @@ func (s *site) client() *mqtttest.Wire {
 	return s.connect(packet.Connect{CleanStart: true})
 }
 
-func (s *site) subscriber(filter string, qos byte, user ...string) *mqtttest.Wire {
+func (s *site) subscriber(filter string, qos byte) *mqtttest.Wire {
 	s.t.Helper()
 	w := s.client()
-	require.EqualValues(s.t, qos, w.Subscribe(filter, qos, user...))
+	require.EqualValues(s.t, qos, w.Subscribe(filter, qos))
 	return w
 }
 
