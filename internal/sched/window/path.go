@@ -44,9 +44,9 @@ func (p *path) timeFor(bytes int) time.Duration {
 	return time.Duration(float64(bytes) / p.rate * float64(time.Second))
 }
 
-// segmentTime is longer on a long path, where each lost segment stalls the stream for a
-// round trip, and TCP's window, which counts segments, is slow to recover.
-func (p *path) segmentTime() time.Duration { return min(max(segmentTime, p.base/6), shortQueue) }
+// segmentTime is under half of the queue, so that two segments fit. It is longer on a long path,
+// where each lost segment stalls the stream for a round trip, and TCP's window, which counts segments, is slow to recover.
+func (p *path) segmentTime() time.Duration { return min(max(p.queue()*4/9, p.base/6), shortQueue) }
 
 // segment is the least that is worth a write.
 func (p *path) segment() int {
@@ -101,11 +101,12 @@ func (p *path) sample(now time.Time, inFlight, delivered int, roundTrip time.Dur
 		p.rate += (rate - p.rate) / 3
 	}
 
-	if roundTrip < target+2*targetQueue || p.limit() > 4*minSegment || inFlight > 12*minSegment || p.raised > 0 {
+	switch {
+	case roundTrip < target+2*targetQueue || p.limit() > 4*minSegment || inFlight > 12*minSegment || p.raised > 0:
 		p.starvedSince = time.Time{}
-	} else if p.starvedSince.IsZero() {
+	case p.starvedSince.IsZero():
 		p.starvedSince = now
-	} else if now.Sub(p.starvedSince) >= rebaseAfter {
+	case now.Sub(p.starvedSince) >= rebaseAfter:
 		p.raised, p.starvedSince = roundTrip, time.Time{}
 	}
 }

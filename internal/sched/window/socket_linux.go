@@ -38,7 +38,7 @@ func readCounters(fd int) (counters, bool) {
 	c.refused = time.Duration(info.Rwnd_limited) * time.Microsecond
 	c.onWire = int64(max(info.Bytes_sent, info.Bytes_acked)+info.Bytes_received) + headers*(int64(info.Segs_out)+int64(info.Segs_in))
 	c.inFlight = max(int(int32(unacknowledged))-c.unsent, 0)
-	if info.Sacked > 0 && info.Unacked > 0 {
+	if c.gap = info.Sacked > 0 && info.Unacked > 0; c.gap {
 		// What arrived beyond a lost segment has left the link. The kernel counts it in segments.
 		arrived := int(int64(c.inFlight) * int64(info.Sacked) / int64(info.Unacked))
 		c.inFlight, c.delivered = c.inFlight-arrived, c.delivered+int64(arrived)

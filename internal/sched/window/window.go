@@ -19,7 +19,7 @@ const (
 	targetQueue = 125 * time.Millisecond
 	shortQueue  = 90 * time.Millisecond
 	longQueue   = 200 * time.Millisecond
-	// A write is segmentTime's worth and at least minSegment bytes: less would be mostly headers.
+	// A write is about segmentTime's worth and at least minSegment bytes: less would be mostly headers.
 	segmentTime = 40 * time.Millisecond
 	minSegment  = 180
 
@@ -42,6 +42,8 @@ type counters struct {
 	inFlight, unsent int
 	mss              int
 	minRTT           time.Duration
+	// gap says that the peer has bytes beyond some that it lacks.
+	gap bool
 	// refused is for how long the peer's receive window has held TCP back.
 	refused time.Duration
 	// onWire counts both directions, with the headers of IP and TCP.
@@ -204,8 +206,9 @@ func (w *Window) observe(now time.Time, c counters, delivered int) {
 	}
 	p.base, p.mss = max(c.minRTT, p.raised), c.mss
 	// An acknowledgement came at some time since the last reading, so that must be recent.
+	// Across a gap the count of delivered bytes runs a segment late, which would pass for a queue.
 	recent := elapsed <= w.retry+lateness
-	if passed, bytes := w.marks.pass(c.delivered); bytes > 0 && recent {
+	if passed, bytes := w.marks.pass(c.delivered); bytes > 0 && recent && !c.gap && !w.last.gap {
 		p.sample(now, passed.inFlight, bytes, max(now.Sub(passed.at)-elapsed/2, c.minRTT))
 	}
 	// On a fast path a whole window may be acknowledged before it can be marked.
