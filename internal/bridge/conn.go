@@ -156,6 +156,7 @@ func (c *conn) close(cause error) {
 	c.client.SetBlocked(true)
 	c.client.SetAway(true)
 	c.client.Disconnect()
+	c.client.SetRate(sched.Rate{}) // the next connection may take another path
 	c.timer.Stop()
 	c.gather.Stop()
 	c.forgetConfirmed()

@@ -22,8 +22,8 @@ const (
 	sessionExpiry = 7 * 24 * 3600
 	// After a refusal, the next attempt waits for twice as long as the last, up to longestRefusal.
 	longestRefusal = 30 * time.Second
-	// reconnectGap is the least time between two connections.
-	reconnectGap = 250 * time.Millisecond
+	// reconnectGap is the least time between two connections. It doubles while they end sooner than lasting.
+	reconnectGap, lasting = 250 * time.Millisecond, 5 * time.Second
 )
 
 var (
@@ -44,16 +44,17 @@ type linkState struct {
 
 // stayConnected uses the first URL that answers, and while that is not the very first, goes on trying those before it.
 func (b *bridge) stayConnected(ctx context.Context) {
-	var backoff time.Duration
+	var backoff, gap time.Duration
+	var connectedAt time.Time
 	for ctx.Err() == nil {
 		round, cancel := context.WithCancel(ctx)
 		var s *settings
 		var c *conn
 		var count int
+		unwatch := func() bool { return false }
 		b.hub.Do(func() {
 			if s, c, count, b.redial = b.settings, b.conn, len(b.targets), cancel; c != nil {
-				count = c.target
-				context.AfterFunc(c.ended, cancel)
+				count, unwatch = c.target, context.AfterFunc(c.ended, cancel)
 			}
 			if b.quota.exhausted() {
 				count = 0
@@ -62,7 +63,11 @@ func (b *bridge) stayConnected(ctx context.Context) {
 		start, pause := time.Now(), s.probe
 		switch connected, refused := b.tryTargets(round, ctx, s, count); {
 		case connected:
-			backoff, pause = 0, reconnectGap
+			if time.Since(connectedAt) > lasting {
+				gap = 0
+			}
+			gap = max(min(2*gap, s.probe), reconnectGap)
+			backoff, pause, connectedAt = 0, gap, time.Now()
 		case refused:
 			backoff = min(max(2*backoff, s.probe), max(longestRefusal, s.probe))
 			pause = backoff
@@ -73,6 +78,7 @@ func (b *bridge) stayConnected(ctx context.Context) {
 		case <-round.Done():
 		case <-time.After(pause - time.Since(start)):
 		}
+		unwatch()
 		cancel()
 	}
 	b.hub.Do(func() {
@@ -104,7 +110,7 @@ func (b *bridge) tryTargets(round, life context.Context, s *settings, count int)
 				b.adopt(socket, i, dialer == s.targets[i].older)
 				connected = true
 			case round.Err() == nil:
-				b.failed(fmt.Errorf("%v: %w", dialer, err))
+				b.failed(fmt.Errorf("cannot reach %v: %w", dialer, err))
 			}
 		})
 		if err == nil {
@@ -190,7 +196,7 @@ func (c *conn) hangUp(cause error) {
 	case errors.Is(cause, context.Canceled):
 		c.socket.Disconnect()
 		return
-	case cause == errBetterURL, cause == errNeedsV5, cause == errOlder, cause == errReconfigured: //nolint:errorlint // never wrapped
+	case planned(cause):
 		c.log.Info("reconnecting to the far broker", "cause", cause)
 	default:
 		c.log.Warn("lost the far broker", "error", cause)
@@ -201,6 +207,11 @@ func (c *conn) hangUp(cause error) {
 		tcp.Close()
 	}
 	c.socket.Close()
+}
+
+// planned reports whether the bridge ended a connection only to make a better one.
+func planned(cause error) bool {
+	return errors.Is(cause, errBetterURL) || errors.Is(cause, errNeedsV5) || errors.Is(cause, errOlder) || errors.Is(cause, errReconfigured)
 }
 
 func versionName(v packet.Version) string {

@@ -8,6 +8,7 @@ import (
 	"github.com/priodex/priodex/internal/base/ring"
 	"github.com/priodex/priodex/internal/mqtt/packet"
 	"github.com/priodex/priodex/internal/upstream/dial"
+	"github.com/priodex/priodex/plan"
 )
 
 const (
@@ -150,11 +151,12 @@ func (c *conn) abandon(suspicion string) {
 				c.pause(o, suspicion)
 			}
 		}
-		if _, resent := c.unconfirmed[o]; f.number == 0 && !(resent && o.lastSerial == f.serial) {
-			c.drop(o.rule, unacknowledged, 1, o.stream.Topic.Name)
-		} else if f.number != 0 && o.backlog != nil {
+		switch _, lastIsResent := c.unconfirmed[o]; {
+		case f.number != 0 && o.backlog != nil:
 			o.backlog.Rewind()
 			c.feed(o.backlog)
+		case f.number == 0 && o.rule.Delivery != plan.DeliveryLatest && (!lastIsResent || o.lastSerial != f.serial):
+			c.drop(o.rule, unacknowledged, 1, o.stream.Topic.Name)
 		}
 	}
 }

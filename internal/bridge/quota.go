@@ -93,13 +93,17 @@ func (q *quota) use(bytes int64) {
 // allows reports whether an event may be sent. It may overdraw what has been released, but not the whole.
 func (q *quota) allows(top bool, size int) bool {
 	switch {
-	case q.bytes == 0:
+	case q.bytes == 0 || q.canNeverSend(size): // it is refused, and must not hold the others up
 		return true
 	case top:
 		return q.Used < q.released+q.reserve && q.Used+int64(size) <= q.bytes
 	}
 	q.waiting = q.waiting || q.Used >= q.released || q.Used+int64(size) > q.bytes-q.reserve
 	return !q.waiting
+}
+
+func (q *quota) canNeverSend(size int) bool {
+	return q.bytes > 0 && int64(size) > (q.bytes-q.reserve)/2
 }
 
 func (q *quota) exhausted() bool { return q.bytes > 0 && q.Used >= q.bytes }

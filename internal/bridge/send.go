@@ -1,6 +1,7 @@
 package bridge
 
 import (
+	"errors"
 	"time"
 
 	"github.com/priodex/priodex/internal/base/message"
@@ -20,7 +21,7 @@ func (c *conn) send(o *outbound, q *sched.Queue) (bytes int) {
 		c.client.SetBlocked(true)
 		return 0
 	}
-	if !c.quota.allows(o.rule.top, len(first.Payload)+int(o.stream.Overhead)) || acknowledged && !c.mayFly(o.rule.top) {
+	if !c.quota.allows(o.rule.top, len(first.Payload)) || acknowledged && !c.mayFly(o.rule.top) {
 		q.Lane().SetBlocked(true)
 		return 0
 	}
@@ -83,7 +84,11 @@ func (c *conn) publish(o *outbound, m message.Message, acknowledged bool, number
 	if hub.HasLeft(&m, c.link.farNode) {
 		return 0
 	}
-	if err := c.Limits.CheckPublish(p.Message, c.Version); err != nil {
+	err := c.Limits.CheckPublish(p.Message, c.Version)
+	if c.quota.canNeverSend(len(m.Payload)) {
+		err = errors.New("it would take over half of the quota")
+	}
+	if err != nil {
 		c.drop(o.rule, refused, 1, name+": "+err.Error())
 		return 0
 	}

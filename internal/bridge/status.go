@@ -90,7 +90,7 @@ func (b *bridge) problems() (all []policy.Problem) {
 	switch c := b.conn; {
 	case b.quota.exhausted():
 		add("quota_exhausted", "the quota is used up until "+b.quota.end.Format(time.RFC3339), "raise the quota, or wait")
-	case c == nil && b.link.failure != nil:
+	case c == nil && b.link.failure != nil && !planned(b.link.failure):
 		add("bridge_disconnected", b.link.failure.Error(), "check the link, the URL and the credentials; the spool keeps what must not be lost")
 	case c != nil && c.heldBack():
 		add("bridge_held_back", fmt.Sprintf("the broker allows %d events in flight, too few to fill the link", c.Limits.InFlight),

@@ -105,7 +105,8 @@ func (c *conn) check() error {
 		return errIgnored
 	case c.quota.exhausted():
 		return errExhausted
-	case c.heldBack() && c.targets[c.target].older != nil && !c.link.needsV5 && !c.link.wantsOlder:
+	case c.heldBack() && c.targets[c.target].older != nil && !c.link.needsV5 && !c.link.wantsOlder &&
+		c.landed > 0 && len(c.paused) == 0: // MQTT 3.1.1 would hide refusals
 		c.link.wantsOlder = true
 		return errOlder
 	}

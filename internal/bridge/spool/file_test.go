@@ -67,6 +67,7 @@ func TestOneBadChunkCostsOnlyItsEvents(t *testing.T) {
 
 func TestDamageNeverInventsAnEventNorStopsNewOnes(t *testing.T) {
 	good, random := sample(t), rand.New(rand.NewPCG(1, 1))
+	written := numbered(0, 1000, 50)
 	cases := [][]byte{{}, []byte("not a spool"), good[:len(good)/3], make([]byte, len(good))}
 	for page := 0; page*4096 < len(good); page++ {
 		bad := bytes.Clone(good)
@@ -80,7 +81,10 @@ func TestDamageNeverInventsAnEventNorStopsNewOnes(t *testing.T) {
 			t.Parallel()
 			r := openCopy(t, data)
 			events := r.drain("log")
-			assert.Subset(t, numbered(0, 1000, 50), events)
+			for _, event := range events {
+				_, found := slices.BinarySearch(written, event)
+				require.True(t, found, event)
+			}
 			require.NoError(t, r.put("new", "event"))
 			r.do(func() { assert.True(t, len(events) >= 990 || r.damage != nil, "%d events, and no report", len(events)) })
 			require.NoError(t, r.Close())

@@ -8,8 +8,8 @@ import (
 )
 
 const (
-	// maxReads bounds the topics read between two writes, for which publishers wait.
-	maxReads = 256
+	// These bound the topics and the bytes read between two writes, for which publishers wait.
+	maxReads, maxReadBytes = 64, 128 << 10
 	// maxTrim bounds the bytes that are read at once to find where to cut a topic.
 	maxTrim = 1 << 20
 )
@@ -50,18 +50,16 @@ func (s *Spool) fetch(requests []request) bool {
 // read brings the next events of the topics that want them into memory.
 func (s *Spool) read() {
 	var requests []request
+	total := 0
 	s.Lock.Lock()
 	for _, c := range s.classes {
-		for planned := c.cached; c.wanted.Len() > 0 && planned < maxCached; {
-			if len(requests) == maxReads {
-				signal(s.hurry)
-				break
-			}
+		for planned := c.cached; c.wanted.Len() > 0 && planned < maxCached && len(requests) < maxReads && total < maxReadBytes; {
 			t := c.wanted.Pop()
 			if t.wanted = false; t.cachedTo() != t.end {
 				events, bytes := t.Backlog()
 				requests = append(requests, request{topic: t, from: t.cachedTo(), bytes: t.readAhead()})
-				planned += int(min(int64(t.readAhead())+bytes/events, bytes))
+				size := int(min(int64(t.readAhead())+bytes/events, bytes))
+				planned, total = planned+size, total+size
 			}
 		}
 		c.wanted.Shrink()
@@ -87,7 +85,7 @@ func (s *Spool) read() {
 			s.Ready(t)
 		}
 	}
-	signal(s.hurry) // for those that the estimate of sizes left out
+	signal(s.hurry) // for those that were left out
 }
 
 // trim makes room. Of the least valuable class, the topics with the most bytes lose their oldest events.

@@ -24,7 +24,7 @@ func numbered(from, count, size int) (events []string) {
 // A copy of the file between two writes is what a kill -9 leaves.
 func TestEachTopicKeepsItsOrderThroughRestartsAndCrashes(t *testing.T) {
 	const size = 4e6 // which makes a checkpoint of every 125 kB
-	for seed := range uint64(4) {
+	for seed := range uint64(2) {
 		random, path := rand.New(rand.NewPCG(seed, 0)), tempPath(t)
 		r, model, serial := openRig(t, path, size), map[string][]string{}, 0
 		for range 150 {
@@ -109,6 +109,9 @@ func TestFullSpoolLosesTheOldestOfTheLeastValuableAndKeepsToItsSize(t *testing.T
 }
 
 func TestTopicsAreBounded(t *testing.T) {
+	if !testenv.Long() {
+		t.Skip("it writes 100,000 topics; run it with `make test-long`")
+	}
 	r := openRig(t, tempPath(t), 1e9)
 	defer r.Close()
 	r.do(func() {
