@@ -20,7 +20,8 @@ import (
 // lists, which are separated by commas, eight at a time:
 //
 //	PRIODEX_TRACES      files, or ship, drone, poisson and meters (default: those four)
-//	PRIODEX_TRANSPORTS  mqttsn (default), tcp, or mosquitto for that server in place of ours
+//	PRIODEX_TRANSPORTS  mqttsn (default), tcp, or bridge to a Mosquitto; mosquitto and
+//	                    mosquitto-bridge put that server in place of ours
 //	PRIODEX_BINARIES    folders with a coordinator; "here" (default) is this checkout
 //	PRIODEX_DELIVERIES  default, sample, latest or all
 //	PRIODEX_PATHS       steady (default); modem, with the queue beyond the sender's host;
