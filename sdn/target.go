@@ -65,6 +65,7 @@ func NewTarget(state plan.State, p *plan.Plan, gatewayPorts ...uint16) Target {
 		target.Links = append(target.Links, Link{Link: link, DefaultClass: link.WithDefaults().Priorities - 1})
 	}
 	outcomes := p.Subscriptions
+	target.Flows = slices.Grow(target.Flows, len(outcomes))
 	var flows []Flow
 	for _, subscriber := range state.Subscribers {
 		own := outcomes[:len(subscriber.Subscriptions)]

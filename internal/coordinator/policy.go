@@ -44,8 +44,12 @@ func (v *View) gatewayPolicy(name string) policy.Policy {
 	for _, t := range v.state.Topics {
 		p.Topics = append(p.Topics, policy.Traffic{Name: t.Name, Rate: t.Rate, Size: t.Size})
 	}
-	flows := make(map[endpoint]int, len(v.members))
-	p.Flows = slices.Grow(p.Flows, len(v.members))
+	connections := 0
+	for _, s := range v.state.Subscribers {
+		connections += max(1, min(len(s.Ports), portsNeeded(v.state.Policy, len(s.Subscriptions))))
+	}
+	p.Flows = make([]policy.Flow, 0, connections)
+	flows := make(map[endpoint]int, connections)
 	for at, m := range v.members {
 		if m.gateway != name || len(v.outcomes[at]) == 0 || v.outcomes[at][0].Link == "" && m.plain.IsValid() {
 			continue
@@ -121,8 +125,8 @@ func (v *View) gatewayFlows(at int) []policy.Flow {
 	if !s.Address.IsValid() {
 		return nil
 	}
-	var flows []policy.Flow
 	needed := portsNeeded(v.state.Policy, len(outcomes))
+	flows := make([]policy.Flow, 0, min(needed, len(s.Ports)))
 	for i, port := range s.Ports {
 		if i >= needed && !slices.Contains(m.spare, port) {
 			continue
@@ -130,30 +134,21 @@ func (v *View) gatewayFlows(at int) []policy.Flow {
 		flow := whole
 		flow.Client = netip.AddrPortFrom(s.Address, port)
 		if v.openFlow() && i < needed && m.transport == policy.MQTTSN {
-			flow.Shedding = v.shedding()
-			flow.Treatment, flow.Filters = switchedTreatment(i, outcomes, filters)
+			flow.Shedding, flow.Treatment = v.shedding(), switchedTreatment(i, outcomes, filters)
 		}
 		flows = append(flows, flow)
 	}
 	return flows
 }
 
-// switchedTreatment mirrors what a switch does to one connection, whichever
-// filters it carries at the moment, so that the gateway knows which events are
-// meant to arrive.
-func switchedTreatment(flow int, outcomes []plan.Outcome, filters []policy.FilterTreatment) (policy.Treatment, []policy.FilterTreatment) {
+// switchedTreatment is what a switch does to one connection. The gateway
+// itself sheds for a filter that has another keep level, as while it moves between ports.
+func switchedTreatment(flow int, outcomes []plan.Outcome, filters []policy.FilterTreatment) policy.Treatment {
 	treatment := policy.Treatment{Keep: policy.Levels}
-	for i, filter := range filters {
+	for i := range filters {
 		if outcomes[i].Flow == flow {
-			treatment.Class, treatment.Keep = filter.Class, min(treatment.Keep, filter.Keep)
+			treatment.Class, treatment.Keep = filters[i].Class, min(treatment.Keep, filters[i].Keep)
 		}
 	}
-	// The gateway still sees to each filter's QoS, deadline, delivery and rate.
-	own := slices.Clone(filters)
-	for i := range own {
-		if outcomes[i].Flow != flow || !own[i].Downgrade {
-			own[i].Class, own[i].Keep = treatment.Class, treatment.Keep
-		}
-	}
-	return treatment, own
+	return treatment
 }

@@ -1,6 +1,7 @@
 package coordinator
 
 import (
+	"cmp"
 	"maps"
 	"math"
 	"slices"
@@ -137,7 +138,7 @@ func (v *View) shedding() policy.Shedding {
 	switch {
 	case v.switches.failing || v.File.RecordOverhead() > 0:
 		return policy.ShedAtGateway
-	case v.File.Enforcement.WithDefaults().Drop == sdn.DropTicket:
+	case cmp.Or(v.File.Enforcement.Drop, sdn.DropTicket) == sdn.DropTicket:
 		return policy.ShedSurplus
 	}
 	return policy.ShedByMeter

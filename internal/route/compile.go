@@ -53,6 +53,8 @@ func Compile(p policy.Policy, last *Compiled) (*Compiled, error) {
 			next.rules[i].Worth = *cloneWorth(&p.Rules[i].Worth)
 		}
 	}
+	var table *filterTable
+	var tabled []policy.FilterTreatment
 	for i := range p.Flows {
 		given := &p.Flows[i]
 		if given.Link != "" && !names[given.Link] {
@@ -63,12 +65,17 @@ func Compile(p policy.Policy, last *Compiled) (*Compiled, error) {
 			continue
 		}
 		f := last.flows[at]
-		if !f.equals(given) {
-			var err error
-			if f, err = compileFlow(given); err != nil {
-				return nil, fmt.Errorf("flows[%d].%w", i, err)
-			}
+		var err error
+		if len(tabled) == 0 || len(given.Filters) != len(tabled) || &given.Filters[0] != &tabled[0] {
+			table, err = f.tableFor(given.Filters)
+			tabled = given.Filters
+		}
+		if err == nil && !f.equals(given, table) {
+			f, err = compileFlow(given, table)
 			next.changed = append(next.changed, at)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("flows[%d].%w", i, err)
 		}
 		next.flows[at] = f
 	}

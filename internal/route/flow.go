@@ -15,18 +15,30 @@ type flow struct {
 	subscriber, link string
 	shedding         policy.Shedding
 	fallback         policy.Treatment
+	*filterTable
+}
+
+// filterTable is a flow's list of filters. The flows of one subscriber may share it.
+type filterTable struct {
 	// filters is as given. The indexes into it put exact names first, in order.
 	filters []policy.FilterTreatment
 	order   []int32
 	exact   int
 }
 
-func (f *flow) equals(given *policy.Flow) bool {
-	return f != nil && f.subscriber == given.Subscriber && f.link == given.Link && f.shedding == given.Shedding &&
-		sameTreatment(f.fallback, given.Treatment) &&
-		slices.EqualFunc(f.filters, given.Filters, func(a, b policy.FilterTreatment) bool {
-			return a.Filter == b.Filter && sameTreatment(a.Treatment, b.Treatment)
-		})
+func (f *flow) equals(given *policy.Flow, table *filterTable) bool {
+	return f != nil && f.filterTable == table && f.subscriber == given.Subscriber && f.link == given.Link &&
+		f.shedding == given.Shedding && sameTreatment(f.fallback, given.Treatment)
+}
+
+// tableFor returns the table of a flow, which may be nil, if that has the given filters, and otherwise a new one.
+func (f *flow) tableFor(given []policy.FilterTreatment) (*filterTable, error) {
+	if f != nil && slices.EqualFunc(f.filters, given, func(a, b policy.FilterTreatment) bool {
+		return a.Filter == b.Filter && sameTreatment(a.Treatment, b.Treatment)
+	}) {
+		return f.filterTable, nil
+	}
+	return compileFilters(given)
 }
 
 func sameTreatment(a, b policy.Treatment) bool {
@@ -48,12 +60,17 @@ func cloneWorth(w *policy.Worth) *policy.Worth {
 	return &clone
 }
 
-func compileFlow(given *policy.Flow) (*flow, error) {
+func compileFlow(given *policy.Flow, table *filterTable) (*flow, error) {
 	if err := validateTreatment(given.Treatment); err != nil {
 		return nil, fmt.Errorf("treatment.%w", err)
 	}
-	f := &flow{subscriber: given.Subscriber, link: given.Link, shedding: given.Shedding, fallback: given.Treatment, filters: slices.Clone(given.Filters)}
-	f.fallback.Worth, f.order = cloneWorth(f.fallback.Worth), make([]int32, len(f.filters))
+	f := &flow{subscriber: given.Subscriber, link: given.Link, shedding: given.Shedding, fallback: given.Treatment, filterTable: table}
+	f.fallback.Worth = cloneWorth(f.fallback.Worth)
+	return f, nil
+}
+
+func compileFilters(given []policy.FilterTreatment) (*filterTable, error) {
+	f := &filterTable{filters: slices.Clone(given), order: make([]int32, len(given))}
 	wildcards := len(f.order)
 	for i, entry := range f.filters {
 		if err := validateTreatment(entry.Treatment); err != nil {
