@@ -105,6 +105,7 @@ func requireNothingLeft(t *testing.T, s *site, d *disk) {
 	for _, name := range names {
 		w.Publish(retained(event(name, 1, "")))
 	}
+	w.Leave()
 	require.Zero(t, s.waitingBytes())
 	s.stop()
 	require.Empty(t, d.crash().records)
