@@ -84,7 +84,7 @@ func (s *keptSubscriber) run(w *mqtttest.Wire) {
 		}
 		if e, ok := p.(*packet.Publish); ok && e.Topic == "count/end" {
 			return
-		} else if ok && !(e.QoS == 2 && s.unreleased[e.ID]) {
+		} else if ok && (e.QoS < 2 || !s.unreleased[e.ID]) {
 			n, _ := strconv.Atoi(string(e.Payload))
 			s.counts[e.QoS][n]++
 			s.unreleased[e.ID] = e.QoS == 2
