@@ -197,7 +197,7 @@ func (s *site) publishUntilNamed(kind string) (named policy.Problem) {
 		return false
 	})
 	assert.NotEmpty(s.t, named.Remedy)
-	assert.True(s.t, s.status().GatewaysShed)
+	testenv.Await(s.t, "the gateway to shed", func() bool { return s.status().GatewaysShed })
 	assert.Regexp(s.t, `priodex_problems\{kind="`+kind+`"\} [1-9]`, s.must("GET /metrics", ""))
 	s.Stderr.Await(s.t, "kind="+kind)
 	return named
