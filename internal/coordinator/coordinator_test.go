@@ -164,3 +164,18 @@ func TestCountsCarryTheirSubscribersNames(t *testing.T) {
 	}
 	assert.Equal(t, []string{"app listed 1", "c@192.0.2.1:1 extra 2"}, lines)
 }
+
+func TestAnOperatorsIntentFindsItsMQTTClientAtAnyAddress(t *testing.T) {
+	far := policy.Session{
+		Client: netip.MustParseAddrPort("192.0.2.9:40000"), Transport: policy.MQTT, ClientID: "c", Subscriptions: []policy.Subscription{{Filter: "t"}},
+	}
+	c, intent := run(t, "{}", &fakeGateway{sessions: []policy.Session{far}}), intentFor("c", "t", 50)
+	view, err := c.Post(t.Context(), operator, intent)
+	require.NoError(t, err)
+	assert.Len(t, view.Plan.Subscriptions, 1)
+
+	intent.Address = here
+	view, err = c.Post(t.Context(), operator, intent)
+	require.NoError(t, err)
+	assert.Len(t, view.Plan.Subscriptions, 2, "with an address, the client is another")
+}

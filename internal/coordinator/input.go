@@ -108,7 +108,8 @@ func (r *planInput) bindByClientID(session policy.Session) (int, bool) {
 	}
 	s, m := &r.state.Subscribers[at], r.members[at]
 	namedPorts := len(s.Ports) > 0 && (m.intent == nil || len(m.intent.Ports) > 0)
-	if namedPorts || m.plain.IsValid() || s.Address.IsValid() && s.Address != session.Client.Addr() {
+	anywhere := m.intent != nil && m.intent.AnyAddress && session.Transport == policy.MQTT
+	if namedPorts || m.plain.IsValid() || !anywhere && s.Address.IsValid() && s.Address != session.Client.Addr() {
 		return 0, false
 	}
 	s.Address, s.Ports = session.Client.Addr(), []uint16{session.Client.Port()}

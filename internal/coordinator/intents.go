@@ -21,6 +21,8 @@ type intent struct {
 	Picked []uint16 `json:"picked,omitempty"`
 	// Caller is the name of the token that posted it, whose budget it uses.
 	Caller string `json:"caller,omitempty"`
+	// AnyAddress says that an operator named no address, so that the intent is for an MQTT client of its name anywhere.
+	AnyAddress bool `json:"any_address,omitempty"`
 
 	lease *lease
 }
@@ -110,17 +112,18 @@ func (c *Coordinator) setIntent(b *batch, id string, next *intent) {
 
 // Post creates or replaces a subscriber's intent, and returns once it is stored and planned.
 func (c *Coordinator) Post(ctx context.Context, caller access.Caller, posted wire.Intent) (*View, error) {
+	anyAddress := !posted.Address.IsValid() && caller.Role == access.Operator
 	if !posted.Address.IsValid() {
 		posted.Address = caller.Address
 	}
 	posted.Address = posted.Address.Unmap().WithZone("")
-	next := &intent{Intent: posted, Caller: caller.Name}
+	next := &intent{Intent: posted, Caller: caller.Name, AnyAddress: anyAddress}
 	if err := c.View().vet(caller, next); err != nil {
 		return nil, err
 	}
 	return c.submit(ctx, &edit{candidate: new(next.subscriber()), apply: func(b *batch) error {
 		previous := c.intents.byID[posted.Subscriber]
-		if previous != nil && previous.Caller == next.Caller && reflect.DeepEqual(previous.Intent, next.Intent) {
+		if previous != nil && previous.Caller == next.Caller && previous.AnyAddress == next.AnyAddress && reflect.DeepEqual(previous.Intent, next.Intent) {
 			previous.lease.renew(time.Now())
 			return nil
 		}
