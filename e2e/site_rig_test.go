@@ -12,6 +12,7 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -188,7 +189,11 @@ func (s *site) publishHealthily(length time.Duration) {
 func (s *site) publishUntilNamed(kind string) (named policy.Problem) {
 	s.publish(func(elapsed time.Duration) bool {
 		problems := s.status().Problems
-		if i := slices.IndexFunc(problems, func(p policy.Problem) bool { return p.Kind == kind }); i >= 0 {
+		// The queues may see a bypass first, but only the switch's counters tell its cause.
+		wanted := func(p policy.Problem) bool {
+			return p.Kind == kind && (kind != "switch_bypassed" || strings.HasPrefix(p.Subject, "switch"))
+		}
+		if i := slices.IndexFunc(problems, wanted); i >= 0 {
 			named = problems[i]
 			s.t.Logf("after %v: %+v", elapsed, named)
 			return true
