@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -68,13 +69,17 @@ type saved struct {
 	ClientID string `json:"client_id"`
 	// Filters holds, by URL, what the session at that broker is subscribed to.
 	Filters map[string][]string `json:"filters,omitempty"`
-	Quota   usage               `json:"quota,omitzero"`
+	// Out lists the filters whose retained messages have been offered.
+	Out   []string `json:"out,omitempty"`
+	Quota usage    `json:"quota,omitzero"`
 }
 
 type share struct {
 	hub.Share
 	subscription *route.Subscription
 	refusal      error
+	// resumed says that an earlier process had the subscription.
+	resumed bool
 }
 
 func open(s *Set, name, path string) (b *bridge, err error) {
@@ -162,7 +167,7 @@ func (b *bridge) subscribe() {
 		}
 		s, held := former[r.Topic]
 		if delete(former, r.Topic); !held {
-			s = new(share)
+			s = &share{resumed: slices.Contains(b.saved.Out, r.Topic)}
 		}
 		s.subscription = &route.Subscription{Filter: r.Topic, QoS: 1, RetainAsPublished: true, Worth: &r.worth}
 		b.client.Subscribe(s.subscription)
@@ -176,12 +181,20 @@ func (b *bridge) subscribe() {
 		s.Cancel()
 		b.client.Unsubscribe(s.subscription)
 	}
+	if filters := slices.Sorted(maps.Keys(b.shares)); !slices.Equal(filters, b.saved.Out) {
+		b.saved.Out = filters
+		b.save()
+	}
 }
 
 // replay offers a message that was retained before the bridge subscribed. One that
 // may have come from the far broker is left out, or it could replace a newer one there.
 func (b *bridge) replay(s *share, m *message.Message) {
-	if b.ruleFor(m.Topic).Topic == s.subscription.Filter && !b.fetches(m.Topic) && b.spool.Find(m.Topic) == nil {
+	r := b.ruleFor(m.Topic)
+	if s.resumed && (r.worth.Delivery == plan.DeliveryAll || r.worth.Delivery == "" && m.QoS > 0) {
+		return // it has been through the spool
+	}
+	if r.Topic == s.subscription.Filter && !b.fetches(m.Topic) && b.spool.Find(m.Topic) == nil {
 		b.table.PublishRetained(s.subscription, m)
 	}
 }

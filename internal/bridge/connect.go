@@ -8,6 +8,7 @@ import (
 	"math"
 	"net"
 	"net/netip"
+	"strings"
 	"time"
 
 	"github.com/priodex/priodex/internal/base/message"
@@ -29,6 +30,8 @@ const (
 var (
 	errBetterURL = errors.New("an earlier URL answers")
 	errNeedsV5   = errors.New("an event has properties, which need MQTT 5")
+	errOutOnly   = errors.New("the in topics wait for the quota")
+	errFetch     = errors.New("the quota has room for the in topics again")
 	errOlder     = errors.New("the broker's Receive Maximum holds the backlog back, and MQTT 3.1.1 has none")
 )
 
@@ -40,6 +43,12 @@ type linkState struct {
 	farNode string
 	// wantsOlder says that MQTT 3.1.1 would be faster, and needsV5 that it would lose properties.
 	wantsOlder, needsV5 bool
+	// target is the URL that was last in use.
+	target int
+	// overdrawn counts the bytes that came in beyond what the quota had released. When they are too many,
+	// outOnly has the bridge connect under another id, so that the broker keeps what it has for the usual one.
+	overdrawn int64
+	outOnly   bool
 }
 
 // stayConnected uses the first URL that answers, and while that is not the very first, goes on trying those before it.
@@ -91,25 +100,38 @@ func (b *bridge) stayConnected(ctx context.Context) {
 // tryTargets reports whether one of the first URLs answered, or else whether all of them refused the bridge.
 func (b *bridge) tryTargets(round, life context.Context, s *settings, count int) (connected, refused bool) {
 	refused = count > 0
-	for i := 0; i < count && round.Err() == nil; i++ {
+	// With no connection, the URL that last worked goes first, and one that is mute holds up no other for long.
+	first, hurried := 0, count == len(s.targets) && count > 1
+	if hurried {
+		b.hub.Do(func() { first = b.link.target })
+	}
+	for n := 0; n < count && round.Err() == nil; n++ {
 		var hello packet.Connect
+		i, outOnly := (first+n)%count, false
 		dialer := s.targets[i].dialer
 		b.hub.Do(func() {
-			if hello = b.hello(); b.link.wantsOlder && !b.link.needsV5 {
+			if hello, outOnly = b.hello(), b.link.outOnly; b.link.wantsOlder && !b.link.needsV5 {
 				dialer = cmp.Or(s.targets[i].older, dialer)
 			}
 		})
-		socket, err := dialer.Connect(round, hello)
+		limit := time.Hour
+		if hurried && n < count-1 {
+			limit = max(5*s.probe/2, 5*time.Second)
+		}
+		attempt, cancel := context.WithTimeout(round, limit)
+		socket, err := dialer.Connect(attempt, hello)
+		cancel()
 		_, said := errors.AsType[*packet.Error](err)
 		refused = refused && said
 		b.hub.Do(func() {
 			switch {
-			case err == nil && (life.Err() != nil || !b.connectsAs(s)):
+			case err == nil && (life.Err() != nil || !b.connectsAs(s) || outOnly != b.link.outOnly):
 				go socket.Disconnect()
 			case err == nil:
 				b.adopt(socket, i, dialer == s.targets[i].older)
 				connected = true
 			case round.Err() == nil:
+				b.link.outOnly = outOnly && !said // the broker may allow only the usual id
 				b.failed(fmt.Errorf("cannot reach %v: %w", dialer, err))
 			}
 		})
@@ -127,6 +149,9 @@ func (b *bridge) hello() packet.Connect {
 		Properties: packet.Properties{
 			ReceiveMaximum: maxIncoming, User: []message.UserProperty{{Name: hub.NodeProperty, Value: b.set.node}},
 		},
+	}
+	if b.link.outOnly {
+		hello.ClientID, hello.CleanStart = "out"+strings.TrimPrefix(hello.ClientID, "priodex"), true
 	}
 	if !hello.CleanStart {
 		hello.Properties.SessionExpiry = new(uint32(sessionExpiry))
@@ -167,19 +192,24 @@ func (b *bridge) adopt(socket *dial.Conn, target int, older bool) {
 	address := netip.AddrPortFrom(netip.IPv4Unspecified(), 1)
 	if socket.TCP != nil {
 		c.window, address = window.New(socket.TCP), socket.TCP.RemoteAddr().(*net.TCPAddr).AddrPort()
+		if buffer := b.quota.bytes / 100; buffer > 0 && buffer < 1<<20 { // what the socket takes in is spent before we can object
+			_ = socket.TCP.SetReadBuffer(int(buffer)) // then the default stands
+		}
 	}
 	c.ended, c.end = context.WithCancelCause(context.Background())
 	c.timer = time.AfterFunc(math.MaxInt64, func() { b.hub.Do(b.unblock) })
 	c.gather = time.AfterFunc(math.MaxInt64, func() { b.hub.Do(c.flush) })
 	b.conn, b.connects = c, b.connects+1
-	b.link.since, b.link.failure = b.now(), nil
+	b.link.since, b.link.failure, b.link.target = b.now(), nil, target
 	if !older {
 		b.link.farNode = hub.NodeIn(socket.Connack.Properties.User)
 	}
 	b.client.Connect(address)
 	b.client.SetAway(false)
 	b.client.PlaceWaiting()
-	c.fetch()
+	if !b.link.outOnly {
+		c.fetch()
+	}
 	b.unblock()
 	url := b.targets[target].dialer.String()
 	b.running.Go(c.write)
@@ -211,7 +241,8 @@ func (c *conn) hangUp(cause error) {
 
 // planned reports whether the bridge ended a connection only to make a better one.
 func planned(cause error) bool {
-	return errors.Is(cause, errBetterURL) || errors.Is(cause, errNeedsV5) || errors.Is(cause, errOlder) || errors.Is(cause, errReconfigured)
+	return errors.Is(cause, errBetterURL) || errors.Is(cause, errNeedsV5) || errors.Is(cause, errOlder) ||
+		errors.Is(cause, errReconfigured) || errors.Is(cause, errOutOnly) || errors.Is(cause, errFetch)
 }
 
 func versionName(v packet.Version) string {

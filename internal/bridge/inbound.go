@@ -43,11 +43,27 @@ func (c *conn) read() {
 		if err = c.ended.Err(); err == nil {
 			c.heardAt = c.table.Now
 			c.spend(size)
-			err = c.handle(p)
+			if err = c.handle(p); err == nil && p.Type() == packet.PUBLISH {
+				err = c.chargeIncoming(size)
+			}
 		}
 		c.hub.Unlock()
 	}
 	c.hub.Do(func() { c.close(err) })
+}
+
+// chargeIncoming ends the connection before incoming events can use the reserve up.
+func (c *conn) chargeIncoming(size int) error {
+	q := &c.quota
+	if q.bytes == 0 || q.Used <= q.released {
+		c.link.overdrawn = 0
+		return nil
+	}
+	if c.link.overdrawn += int64(size); c.link.overdrawn <= q.bytes/50 {
+		return nil
+	}
+	c.link.overdrawn, c.link.outOnly = 0, true
+	return errOutOnly
 }
 
 // nextPacket passes over the payload of an event that is too large, so that it can be acknowledged and counted.

@@ -236,3 +236,51 @@ func TestABrokerWithOnlyQoS0StillDrainsTheSpool(t *testing.T) {
 	far.awaitAll(t, "log/", series("log/a", 0, 100))
 	ship.awaitDrained()
 }
+
+func TestIncomingTopicsLeaveTheReserveAlone(t *testing.T) {
+	t.Parallel()
+	const keys = `url: %s, quota: %s/100000h, in: [{topic: "both/#"}], %s`
+	far := startShore(t)
+	ship := startSite(t, keys, far.Address, "1MB", shipRules)
+	aboard := ship.client().Listen("both/#")
+	awaitFetching(t, far.peer, "", aboard)
+	for range 200 {
+		far.peer.Send("both/order", 1, false, strings.Repeat("x", 10_000))
+	}
+	far.peer.Send("both/order", 1, false, "last")
+	ship.awaitProblem("quota_overdrawn")
+	ship.send(1, "alarm/a=1")
+	far.Until(t, "alarm/a=1")
+	ship.reload(keys, far.Address, "1GB", shipRules)
+	aboard.Until(t, "both/order=last")
+}
+
+func TestARestartDoesNotSpoolRetainedEventsAgain(t *testing.T) {
+	t.Parallel()
+	far := startShore(t)
+	ship := startSite(t, "url: %s, %s", far.Address, shipRules)
+	ship.client().Send("log/a", 1, true, "1")
+	ship.awaitDrained()
+	ship.client().Send("other/a", 0, true, "state")
+	far.Until(t, "other/a=state")
+	ship.stop()
+	ship.start("url: %s, %s", far.Address, shipRules)
+	// Subscriptions replay in the order of the rules.
+	far.Expect(t, "log/a=1", "other/a=state", "other/a=state")
+}
+
+func TestAMuteURLHoldsNoOtherUp(t *testing.T) {
+	t.Parallel()
+	mute, far := startShore(t), startShore(t)
+	mute.Freeze(true)
+	start := time.Now()
+	ship := startSite(t, "url: [%s, %s], %s", mute.Address, far.Address, shipRules)
+	ship.send(1, "alarm/a=1")
+	far.Until(t, "alarm/a=1")
+	assert.Less(t, time.Since(start), 10*time.Second)
+	start = time.Now()
+	far.Cut()
+	ship.send(1, "alarm/a=2")
+	far.Until(t, "alarm/a=2")
+	assert.Less(t, time.Since(start), 4*time.Second)
+}

@@ -96,6 +96,9 @@ func (b *bridge) problems() (all []policy.Problem) {
 		add("bridge_held_back", fmt.Sprintf("the broker allows %d events in flight, too few to fill the link", c.Limits.InFlight),
 			`raise its Receive Maximum, or give the bridge limits: {version: "3.1.1"}, which carries no properties`)
 	}
+	if b.link.outOnly {
+		add("quota_overdrawn", "the in topics have used more than the quota has released, and wait at the far broker", "raise the quota, or fetch less")
+	}
 	if b.conn != nil && b.Link != "" && b.client.Link() == nil {
 		add("bridge_link_unknown", fmt.Sprintf("the plan has no link named %q", b.Link), "declare the link, or leave the bridge's link out")
 	}

@@ -105,6 +105,9 @@ func (c *conn) check() error {
 		return errIgnored
 	case c.quota.exhausted():
 		return errExhausted
+	case c.link.outOnly && (c.quota.bytes == 0 || c.quota.Used < c.quota.released):
+		c.link.outOnly = false
+		return errFetch
 	case c.heldBack() && c.targets[c.target].older != nil && !c.link.needsV5 && !c.link.wantsOlder &&
 		c.landed > 0 && len(c.paused) == 0: // MQTT 3.1.1 would hide refusals
 		c.link.wantsOlder = true
