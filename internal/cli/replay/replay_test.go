@@ -48,7 +48,7 @@ var fire = traceOf(load.Fixed([]plan.Topic{{Name: "hall/alarm", Rate: 10, Size: 
 
 const fireSite = `
 links: [{name: radio, bandwidth: 200kbit}]
-rules: [{topic: hall/alarm, utility: {weight: 100}, deadline: 250ms}]
+rules: [{topic: hall/alarm, utility: {weight: 100}, deadline: 100ms}]
 `
 
 var overMQTTSN = Options{Transport: "mqttsn"}
@@ -77,7 +77,7 @@ func TestDelayAndStalenessOfAWorkedExample(t *testing.T) {
 func TestTheFileDecidesAsItDoesInTheService(t *testing.T) {
 	flood := func(text string, options Options) Row { return run(t, fire, text, options).Topics[1] }
 	assert.InDelta(t, 13.0/63, flood(fireSite+"policy: {drop: optimized}", overMQTTSN).SuccessRate, 0.002, "tickets")
-	limited := strings.Replace(fireSite, "250ms}", "250ms}, {topic: '#', max_rate: 5}", 1)
+	limited := strings.Replace(fireSite, "100ms}", "100ms}, {topic: '#', max_rate: 5}", 1)
 	assert.InDelta(t, 0.05, flood(limited, overMQTTSN).SuccessRate, 0.001)
 	nested := strings.Replace(fireSite, "200kbit}", "200kbit, parent: up}, {name: up, bandwidth: 100kbit}", 1)
 	assert.InDelta(t, (99-8)/800.0, flood(nested, overMQTTSN).SuccessRate, 0.01)

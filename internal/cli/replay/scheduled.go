@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// gatherFor is how long an MQTT session collects events for one TCP segment while more wait.
+	// gatherFor is the longest that an MQTT session collects events for one TCP segment while more wait.
 	gatherFor = 40 * time.Millisecond
 	// drainFor is how long a backlog may take to leave after the trace has ended.
 	drainFor = time.Hour
@@ -27,13 +27,15 @@ type scheduled struct {
 	client *route.Client
 	// due is when the scheduler next has something to do, and flushAt when the gathered events leave.
 	due, flushAt time.Duration
-	publishing   *event
-	gathered     []*event
-	buffered     int
+	// gather is gatherFor, or an eighth of the tightest deadline so far.
+	gather     time.Duration
+	publishing *event
+	gathered   []*event
+	buffered   int
 }
 
 func newScheduled(p policy.Policy, session policy.Session, w *wire) (*scheduled, error) {
-	s := &scheduled{wire: w, table: route.New(route.Limits{Topics: 2 * MaxTopics}), due: never, flushAt: never}
+	s := &scheduled{wire: w, table: route.New(route.Limits{Topics: 2 * MaxTopics}), due: never, flushAt: never, gather: gatherFor}
 	compiled, err := route.Compile(p, s.table.Compiled)
 	if err != nil {
 		return nil, err
@@ -109,10 +111,13 @@ func (s *scheduled) Send(stream *route.Stream, q *sched.Queue) (bytes int) {
 	}
 	s.gathered, s.buffered = append(s.gathered, e), s.buffered+s.content(e)
 	bytes += s.alone(s.buffered)
-	if !s.stream || s.client.Idle() || s.buffered >= s.room*3/4 {
+	if deadline := stream.Treatment().Deadline; deadline > 0 {
+		s.gather = min(s.gather, deadline/8)
+	}
+	if !s.stream || s.client.Idle() || s.buffered >= s.room*3/4 || s.client.Transmission(s.buffered) >= s.gather*3/4 {
 		s.flush()
 	} else {
-		s.flushAt = min(s.flushAt, s.table.Now+gatherFor)
+		s.flushAt = min(s.flushAt, s.table.Now+s.gather)
 	}
 	return max(1, bytes)
 }
