@@ -27,6 +27,9 @@ type scheduled struct {
 	client *route.Client
 	// due is when the scheduler next has something to do, and flushAt when the gathered events leave.
 	due, flushAt time.Duration
+	// declared is false for a link that the file lacks. The connection's window then
+	// sizes the writes, and a whole gatherFor stands for that.
+	declared bool
 	// gather is gatherFor, or an eighth of the tightest deadline so far.
 	gather     time.Duration
 	publishing *event
@@ -34,8 +37,8 @@ type scheduled struct {
 	buffered   int
 }
 
-func newScheduled(p policy.Policy, session policy.Session, w *wire) (*scheduled, error) {
-	s := &scheduled{wire: w, table: route.New(route.Limits{Topics: 2 * MaxTopics}), due: never, flushAt: never, gather: gatherFor}
+func newScheduled(p policy.Policy, session policy.Session, w *wire, declared bool) (*scheduled, error) {
+	s := &scheduled{wire: w, declared: declared, table: route.New(route.Limits{Topics: 2 * MaxTopics}), due: never, flushAt: never, gather: gatherFor}
 	compiled, err := route.Compile(p, s.table.Compiled)
 	if err != nil {
 		return nil, err
@@ -114,7 +117,7 @@ func (s *scheduled) Send(stream *route.Stream, q *sched.Queue) (bytes int) {
 	if deadline := stream.Treatment().Deadline; deadline > 0 {
 		s.gather = min(s.gather, deadline/8)
 	}
-	if !s.stream || s.client.Idle() || s.buffered >= s.room*3/4 || s.client.Transmission(s.buffered) >= s.gather*3/4 {
+	if !s.stream || s.client.Idle() || s.buffered >= s.room*3/4 || s.declared && s.client.Transmission(s.buffered) >= s.gather*3/4 {
 		s.flush()
 	} else {
 		s.flushAt = min(s.flushAt, s.table.Now+s.gather)

@@ -27,11 +27,13 @@ type site struct {
 	// worths are the rules, with a last one for any other topic, or else the subscriber's subscriptions.
 	worths  []plan.Subscription
 	byRules bool
+	// declared is set if the file has the link.
+	declared bool
 }
 
 func newSite(state plan.State, options Options) (*site, error) {
 	s := &site{
-		state: plan.State{Policy: state.Policy, Rules: state.Rules}, bandwidths: options.Bandwidths,
+		state: plan.State{Policy: state.Policy, Rules: state.Rules}, bandwidths: options.Bandwidths, declared: len(state.Links) > 0,
 		session: policy.Session{Client: clientAddress, Transport: options.transport()},
 	}
 	if options.Subscriber == "" && len(state.Rules) == 0 && len(state.Subscribers) > 0 {
@@ -129,6 +131,6 @@ func (s *site) newPair(bandwidth plan.Bandwidth) (pair, error) {
 		return pair{}, err
 	}
 	f := newFraming(s.session.Transport, state.Links[0])
-	run, err := newScheduled(enforced, s.session, newWire(state.Links, f))
+	run, err := newScheduled(enforced, s.session, newWire(state.Links, f), s.declared)
 	return pair{bandwidth, run, &firstCome{wire: newWire(state.Links, f)}}, err
 }
