@@ -76,6 +76,7 @@ func (s *session) attach(c *conn, expiry time.Duration, will *packet.Will) {
 	s.reliable.SetBlocked(false)
 	s.client.SetAway(false)
 	s.client.Connect(c.address)
+	s.client.TakeOverShared()
 	s.client.PlaceWaiting()
 }
 
@@ -96,6 +97,7 @@ func (s *session) detach() {
 	s.client.SetRate(sched.Rate{}) // the next connection may take another path
 	s.client.Disconnect()
 	s.client.DropWaiting(route.Disconnected, func(item *sched.Item) bool { return item.QoS == 0 })
+	s.client.HandOverShared(false)
 	s.returnFlights()
 	s.client.PlaceWaiting()
 	s.review()
@@ -134,6 +136,7 @@ func (s *session) stopTimer() {
 // end discards a session that has no connection.
 func (s *session) end() {
 	s.stopTimer()
+	s.client.HandOverShared(true)
 	s.kept.Delete()
 	s.kept, s.flights = nil, flights{}
 	for _, sub := range s.client.Subscriptions() {

@@ -113,27 +113,3 @@ func narrower(a, b *Subscription) bool {
 	}
 	return cmp.Or(cmp.Compare(weightOf(b.Worth), weightOf(a.Worth)), cmp.Compare(a.Filter, b.Filter)) < 0
 }
-
-// group is the members of one shared subscription, as one topic sees them.
-type group struct {
-	members []member
-	turn    int
-}
-
-type member struct {
-	stream       *Stream
-	subscription *Subscription
-}
-
-// next takes the members in turn, passing over those that are not connected if any is.
-func (g *group) next() (*Stream, *Subscription) {
-	g.turn++
-	for range g.members {
-		if g.members[g.turn%len(g.members)].stream.Client.address.IsValid() {
-			break
-		}
-		g.turn++
-	}
-	m := g.members[g.turn%len(g.members)]
-	return m.stream, m.subscription
-}
