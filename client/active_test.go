@@ -159,6 +159,7 @@ func TestASlowReaderLosesNothing(t *testing.T) {
 	for first := 0; first < count; first += 100 {
 		s.publish("a/b", first, first+100)
 	}
+	s.await("the reader to fall behind", func() bool { return c.Stats().Overflowed > 0 })
 	_, payloads := receive(t, c, count)
 	slices.Sort(payloads)
 	assert.Equal(t, sequence(0, count), payloads)
