@@ -43,13 +43,12 @@ func startSiteWith(t testing.TB, config string) *worthSite {
 	return s
 }
 
-func (s *worthSite) subscribe(filter string, qos int, onMessage func(client.Message)) *client.Client {
+func (s *worthSite) subscribe(filter string, qos int, onMessage func(client.Message)) {
 	c, err := client.Dial(s.t.Context(), client.Config{Gateway: s.gateway, OnMessage: onMessage, Logger: slog.New(slog.DiscardHandler)})
 	require.NoError(s.t, err)
 	s.t.Cleanup(func() { c.Close() })
 	_, err = c.Subscribe(s.t.Context(), filter, qos)
 	require.NoError(s.t, err)
-	return c
 }
 
 // barePublisher writes QoS 0 events in batches, which leaves the processors to the service.

@@ -69,8 +69,13 @@ func FuzzSessions(f *testing.F) {
 			if *conn == nil {
 				pipe, err := s.Dial()
 				require.NoError(t, err)
-				readers.Go(func() { _, _ = io.Copy(io.Discard, pipe) })
-				*conn, p = pipe, fuzzConnect(steps[2])
+				answered := make(chan struct{})
+				readers.Go(func() {
+					_, _ = pipe.Read(make([]byte, 1))
+					close(answered)
+					_, _ = io.Copy(io.Discard, pipe)
+				})
+				*conn, p = closesOnceAnswered{pipe, answered}, fuzzConnect(steps[2])
 			}
 			data := p.Append(nil, packet.V5)
 			if steps[0] >= 250 && p.Type() != packet.CONNECT && steps[2] != '$' {
@@ -91,6 +96,17 @@ func FuzzSessions(f *testing.F) {
 		requireNothingLeft(t, s, d)
 		requireNothingLeft(t, start(t, mqtt.Config{}, crashed), crashed)
 	})
+}
+
+// closesOnceAnswered leaves no CONNECT on its way, which could begin a session after the test has ended them all.
+type closesOnceAnswered struct {
+	net.Conn
+	answered <-chan struct{}
+}
+
+func (c closesOnceAnswered) Close() error {
+	<-c.answered
+	return c.Conn.Close()
 }
 
 // requireNothingLeft ends the sessions, and removes the retained messages.

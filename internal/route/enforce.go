@@ -166,7 +166,7 @@ func (c *Client) place() {
 
 // Paced reports whether the client's events wait for their turn on its link.
 func (c *Client) Paced() bool {
-	return c.link != nil && !(c.link.Assumed && c.Transport != policy.MQTTSN) && c.Shedding() == policy.ShedAtGateway
+	return c.link != nil && (!c.link.Assumed || c.Transport == policy.MQTTSN) && c.Shedding() == policy.ShedAtGateway
 }
 
 // Shedding says who sheds the client's events. A way that is not known here leaves it to the gateway.

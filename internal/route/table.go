@@ -120,7 +120,7 @@ func (t *Table) offer(to *Topic, e *sched.Event, m *message.Message, from *Clien
 	first := stats.Events % uint64(len(streams))
 	for _, part := range [2][]*Stream{streams[first:], streams[:first]} {
 		for _, s := range part {
-			if s.direct && !(s.noLocal && s.Client == from) {
+			if s.direct && (!s.noLocal || s.Client != from) {
 				s.Offer(sched.Item{Event: e, QoS: min(m.QoS, s.qos), Retain: m.Retained && s.keepRetain})
 			}
 		}

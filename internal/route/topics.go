@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	// A topic is forgotten after it has been idle for TopicIdle, or the shorter time if a table is nearly full.
+	// TopicIdle is how long an unused topic is remembered, or the shorter time if a table is nearly full.
 	TopicIdle        = 10 * time.Minute
 	topicIdleCrowded = 2 * time.Second
 	// sweepWork bounds the topics and streams looked at in one round of chores.
@@ -150,7 +150,7 @@ func (t *Table) route(of *Topic) []*Stream {
 				of.routed++
 				s.match = match{noLocal: true}
 			}
-			s.match.add(sub)
+			s.add(sub)
 			if sub.Group != "" {
 				of.join(member{s, sub})
 			}

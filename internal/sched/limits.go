@@ -6,7 +6,8 @@ const (
 	// MaxBytes bounds all waiting events. Past it a receiver may hold only
 	// MinHeld, so that those who keep up lose nothing to those who do not.
 	MaxBytes = 256 << 20
-	MinHeld  = 16
+	// MinHeld is in events.
+	MinHeld = 16
 	// eventBytes and itemBytes are what waiting costs beyond the payload.
 	eventBytes = 128
 	itemBytes  = 16

@@ -158,7 +158,7 @@ func TestEventsPassThroughARealBroker(t *testing.T) {
 	publisher.send(mqttsn.Packet{Type: mqttsn.Publish, TopicID: id, Data: []byte("new!")})
 	assert.Equal(t, "new!", string(subscriber.expect(mqttsn.Publish).Data))
 
-	assert.Equal(t, []TopicStats{{Name: "a/b", Events: 1, Bytes: 4, SquaredBytes: 16}}, g.Stats().Topics)
+	assert.Equal(t, []TopicStats{{Name: "a/b", Events: 1, Bytes: 4, SquaredBytes: 16, Offered: 2, Sent: 2}}, g.Stats().Topics)
 	assert.ElementsMatch(t, []Session{
 		{Client: subscriber.address(), ClientID: "subscriber", Subscriptions: []Subscription{{Filter: "a/#"}}},
 		{Client: publisher.address(), ClientID: "publisher", Subscriptions: []Subscription{}},
