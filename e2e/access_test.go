@@ -54,10 +54,23 @@ func TestEachRouteAgainstEachRole(t *testing.T) {
 		"GET /v1/intents/{subscriber}/events":   {others: owner},
 		"POST /v1/intents/{subscriber}/reports": {owner, `{"interval": "1s", "subscriptions": []}`},
 		"PUT /v1/gateways/{name}":               {gateway, report},
+		"PUT /v1/queues/{name}":                 {gateway, `{}`},
 
 		"GET /metrics":               {},
 		"GET /v1/plan":               {},
 		"GET /v1/subscriptions":      {},
+		"GET /v1/counts":             {},
+		"GET /v1/intents":            {},
+		"GET /v1/clients":            {},
+		"GET /v1/tree":               {},
+		"GET /v1/links":              {},
+		"GET /v1/links/{name}":       {},
+		"GET /v1/policy":             {},
+		"GET /v1/topics":             {},
+		"GET /v1/topics/{name}":      {},
+		"GET /v1/rules":              {},
+		"PUT /v1/rules":              {operator, `{"rules": []}`},
+		"DELETE /v1/rules":           {},
 		"GET /v1/status":             {},
 		"GET /v1/history":            {},
 		"GET /v1/flows":              {},
@@ -99,7 +112,11 @@ func TestEachRouteAgainstEachRole(t *testing.T) {
 			answer := d.ask(concrete, rule.body, header)
 			assert.NotContains(t, answer.body, "hunter2")
 			if role == "operator" || strings.Contains(rule.others, role) {
-				assert.Equal(t, 2, answer.status/100, "%s by %s: %s", route, role, answer.body)
+				if route == "PUT /v1/queues/{name}" { // it is let in, and this site has no switch
+					assert.Contains(t, answer.body, "only under enforcement.mode openflow", role)
+				} else {
+					assert.Equal(t, 2, answer.status/100, "%s by %s: %s", route, role, answer.body)
+				}
 				continue
 			}
 			want := http.StatusForbidden

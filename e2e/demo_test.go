@@ -16,7 +16,8 @@ func TestDemoShowsWhatThePlanBuysAndLeavesNothing(t *testing.T) {
 	coordinator, scratch := testenv.Binary(t, "coordinator"), t.TempDir()
 	t.Chdir(scratch)
 	t.Setenv("TMPDIR", scratch)
-	output := testenv.Run(t, coordinator, "demo", "--duration", "6s")
+	// In a shorter run, what still waits at the end adds over 2 points to the last class.
+	output := testenv.Run(t, coordinator, "demo")
 
 	const share, delay = ` +([\d.]+)%`, ` +([\d.]+)`
 	rows := regexp.MustCompile(`(?m)^ *\d`+share+delay+share+share+delay+delay+`$`).FindAllStringSubmatch(output, -1)
