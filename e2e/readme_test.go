@@ -14,29 +14,37 @@ import (
 )
 
 // The README's own lines run against serve at its default ports, which is why they need a namespace.
-func TestReadmeCommandsWorkWithStockTools(t *testing.T) {
-	testenv.Need(t, "curl", "mosquitto_pub")
-	testenv.NeedPython(t, "scapy")
+func TestReadmeCommandsWorkAsPasted(t *testing.T) {
+	testenv.Need(t, "curl", "mosquitto_pub", "mosquitto_sub")
 	testenv.Isolated(t, func(t *testing.T) {
 		readme, err := os.ReadFile(filepath.Join(testenv.Root(), "README.md"))
 		require.NoError(t, err)
-		command := func(start string) string {
-			line := regexp.MustCompile(`(?m)^` + regexp.QuoteMeta(start) + `(.*\\\n)*.*`).Find(readme)
-			require.NotEmpty(t, line, "the README has no command that starts with %s", start)
-			return string(line)
-		}
-		coordinator := testenv.Binary(t, "coordinator")
+		script := regexp.MustCompile("(?s)```sh\n(coordinator serve.*?)```").FindSubmatch(readme)
+		require.NotNil(t, script)
+		testenv.Binary(t, "publisher")
+		t.Setenv("PATH", filepath.Dir(testenv.Binary(t, "coordinator"))+":"+os.Getenv("PATH"))
 		t.Chdir(t.TempDir())
-		testenv.Start(t, coordinator, "serve").Stderr.Await(t, "serving")
-		t.Chdir(testenv.Root())
+		output := testenv.Run(t, "sh", "-c", string(script[1]))
 
-		assert.Contains(t, testenv.Run(t, "sh", "-c", command("curl -X PATCH")), `"bandwidth":64000`)
-		assert.Contains(t, testenv.Run(t, "sh", "-c", command("curl localhost:8080/v1/intents")), `"port":20001`)
-		subscriber := testenv.Start(t, "sh", "-c", "exec "+command("examples/scapy_subscriber.py"))
+		// The 600 frames would take the link for 90 s.
+		assert.Regexp(t, `(?m)\d building/smoke$`, output)
+		assert.InDelta(t, 20, strings.Count(output, " building/video\n"), 15, output)
+		assert.Regexp(t, `"shed":[1-9]\d\d`, output)
+	})
+}
+
+func TestTheScapyExampleIsAnIntentsFlow(t *testing.T) {
+	testenv.Need(t, "curl", "mosquitto_pub")
+	testenv.NeedPython(t, "scapy")
+	testenv.Isolated(t, func(t *testing.T) {
+		testenv.Start(t, testenv.Binary(t, "coordinator"), "serve", "--data", t.TempDir()).Stderr.Await(t, "serving")
+		assert.Contains(t, testenv.Run(t, "curl", "localhost:8080/v1/intents", "-d",
+			`{"subscriber": "commander", "ports": [20001], "subscriptions": [{"topic": "building/smoke"}]}`), `"port":20001`)
+		subscriber := testenv.Start(t, filepath.Join(testenv.Root(), "examples", "scapy_subscriber.py"), "building/smoke", "--port", "20001")
 		subscriber.Stdout.Await(t, "subscribed")
-		plan := testenv.Run(t, "sh", "-c", command("curl localhost:8080/v1/plan"))
+		plan := testenv.Run(t, "curl", "localhost:8080/v1/plan")
 		assert.Equal(t, 1, strings.Count(plan, `"subscriber"`), "the connection is taken as the intent's flow: %s", plan)
-		testenv.Run(t, "sh", "-c", command("mosquitto_pub"))
+		testenv.Run(t, "mosquitto_pub", "-t", "building/smoke", "-m", "smoke on floor 3")
 		subscriber.Stdout.Await(t, "smoke on floor 3")
 	})
 }
