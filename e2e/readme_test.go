@@ -26,9 +26,9 @@ func TestReadmeCommandsWorkAsPasted(t *testing.T) {
 		t.Chdir(t.TempDir())
 		output := testenv.Run(t, "sh", "-c", string(script[1]))
 
-		// The 600 frames would take the link for 90 s.
-		assert.Regexp(t, `(?m)\d building/smoke$`, output)
-		assert.InDelta(t, 20, strings.Count(output, " building/video\n"), 15, output)
+		// The link carries 39 of the 600 frames in the 6 s, and some still wait when the alarm comes.
+		assert.Regexp(t, `(?s)\d building/smoke\n.*\d building/video\n`, output)
+		assert.InDelta(t, 30, strings.Count(output, " building/video\n"), 10, output)
 		assert.Regexp(t, `"shed":[1-9]\d\d`, output)
 	})
 }
