@@ -21,8 +21,9 @@ import (
 const (
 	// minSleep trades wake-ups for bursts: at 100 Mbit/s it is 1,250 bytes.
 	minSleep = 100 * time.Microsecond
-	// maxHold is how many deliveries Publish makes before it lets the senders at the lock.
-	maxHold = 512
+	// maxHold is how many deliveries Publish makes before it lets the senders at the lock: under a
+	// millisecond of work. With fewer, a gateway that is behind sends in batches too small to catch up.
+	maxHold = 4096
 )
 
 // Hub is a table that several goroutines share. Its methods are safe for concurrent use.
