@@ -171,7 +171,7 @@ func TestExpiredMessagesAreNotDelivered(t *testing.T) {
 	s := plain(t)
 	s.away("ship", "a/+", 1)
 	publisher := s.client()
-	for _, life := range []uint32{1, 60} {
+	for _, life := range []uint32{60, 1} { // so that the first has waited a second when the other expires
 		m := retained(event(fmt.Sprint("a/", life), 1, "x"))
 		m.Properties = &message.Properties{Expiry: &life}
 		publisher.Publish(m)
