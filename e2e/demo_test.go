@@ -35,9 +35,9 @@ func TestDemoShowsWhatThePlanBuysAndLeavesNothing(t *testing.T) {
 			assert.Less(t, column(5), column(2)/20, output)
 		}
 	}
-	assert.Regexp(t, `alarm/bilge +all, weight 100 +12 +12 +4 `, output)
-	assert.Regexp(t, `log/engine +all, weight 2 +120 +120 `, output)
-	assert.Regexp(t, `nav/position +latest, weight 5 +30 +\d+ +[01] `, output)
+	assert.Regexp(t, `alarm/bilge +all, weight 100 +36 +36 +12 `, output)
+	assert.Regexp(t, `log/engine +all, weight 2 +360 +360 `, output)
+	assert.Regexp(t, `nav/position +latest, weight 5 +90 +\d+ +[01] `, output)
 	left, err := os.ReadDir(scratch)
 	require.NoError(t, err)
 	assert.Empty(t, left)
